@@ -122,11 +122,16 @@ def provenance(runs: list[record.Entry]) -> str:
     return "\n".join(
         head
         + [
-            f"| {label(run)} | []({run['chapter']}.ipynb) | {run['cases']} | "
+            f"| {label(run)} | {_extent(run)} | {run['cases']} | "
             f"`{run['commit'][:7]}` | {run['cost']['minutes']} | {run['cost']['cores']} |"
             for run in runs
         ]
     )
+
+
+def _extent(run: record.Entry) -> str:
+    link = f"[]({run['chapter']}.ipynb)"
+    return f"{link}, before “{run['until']}”" if "until" in run else link
 
 
 def _parts(entry: Entry) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 from qilib.report import Verdict
 from tools import chapters, ledger, record
 from tools.record import canary, running
-from tools.record.__main__ import main
+from tools.record.__main__ import is_current, main
 
 ENTRY = {"chapter": "recovery", "size": "fine", "cases": 8, "cases_chosen": False, "label": "T62"}
 
@@ -91,7 +91,7 @@ for_the_record = xr.Dataset({"curve": ("n", [1 / 3, float("nan")])})
 Verdict("pu1997a-fig1", claim="A claim.", ours=f"{settings.cases} cases.", central={"met": True})
 """
     reader = new_code_cell("open('record/absent.json')", metadata={"tags": ["from-record"]})
-    cells = [new_code_cell(setup), new_code_cell(sweep), reader]
+    cells = [new_code_cell(setup), new_markdown_cell("## A sweep"), new_code_cell(sweep), reader]
     cells.append(new_markdown_cell("End.\n\n## Exercises"))
     path = tmp_path / "book" / "tiny.ipynb"
     path.parent.mkdir()
@@ -118,6 +118,18 @@ def test_a_run_takes_a_size_and_a_cluster_and_counts_the_time_before_a_kill(chap
     record.save(tmp_path / "entry.json", entry)
     assert record.load(tmp_path / "entry.json") == {"format_version": 1, **entry}
     assert "[0.3333, null]" in (tmp_path / "entry.json").read_text()
+
+
+def test_a_run_may_stop_before_a_section_and_then_never_passes_for_a_whole_one(chapter, tmp_path):
+    with pytest.raises(ValueError, match="no section 'A swe': choose from 'A sweep', 'Exercises'"):
+        running.run(chapter, "quick", None, None, tmp_path / "spent", until="A swe")
+    entry = running.run(chapter, "quick", None, None, tmp_path / "spent", until="A sweep")
+    assert entry["verdicts"] == []
+    assert record.command(entry) == "python -m tools.record quick tiny --until 'A sweep'"
+    assert "before “A sweep”" in ledger.provenance([entry])
+    record.save(tmp_path / "entry.json", entry | {"canary": {}})
+    assert is_current(tmp_path / "entry.json", "A sweep")
+    assert not is_current(tmp_path / "entry.json", None)
 
 
 def test_a_run_refuses_code_that_no_commit_holds(chapter, tmp_path):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,8 @@ def entries(folder: Path = FOLDER) -> list[Entry]:
 def command(entry: Entry) -> str:
     """Return the command that makes an entry again."""
     cases = f" --cases {entry['cases']}" if entry["cases_chosen"] else ""
-    return f"python -m tools.record {entry['size']} {entry['chapter']}{cases}"
+    until = f" --until {shlex.quote(entry['until'])}" if "until" in entry else ""
+    return f"python -m tools.record {entry['size']} {entry['chapter']}{cases}{until}"
 
 
 def _digest(content: Entry) -> str:

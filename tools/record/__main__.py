@@ -25,11 +25,13 @@ def recordable(*families: str) -> list[str]:
     return [name for name, text in texts.items() if pattern.search(text) and judged.search(text)]
 
 
-def is_current(path: Path) -> bool:
-    """Return whether the entry exists, and is not stale."""
+def is_current(path: Path, until: str | None) -> bool:
+    """Return whether the entry exists, is whole or stops where it is asked to, and is not stale."""
     if not path.exists():
         return False
     entry = record.load(path)
+    if entry.get("until") not in (None, until):
+        return False
     return not canary.changes(entry, canary.readings(list(entry["canary"])))
 
 
@@ -39,6 +41,7 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("size", choices=record.SIZES)
     parser.add_argument("chapters", nargs="*", help="by name; by default those on the atmosphere")
     parser.add_argument("--cases", type=int, help="in place of the size's own number")
+    parser.add_argument("--until", metavar="SECTION", help="stop before the section of this title")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler to run the sweeps")
     parser.add_argument("--again", action="store_true", help="run even if the entry is current")
     parser.add_argument("--folder", type=Path, default=record.FOLDER, help="where to write")
@@ -54,11 +57,11 @@ def main(arguments: list[str]) -> int:
         target = record.location(name, given.size, given.cases, given.folder)
         tally = record.location(name, given.size, given.cases, TALLIES).with_suffix(".seconds")
         try:
-            if not given.again and is_current(target):
+            if not given.again and is_current(target, given.until):
                 print(f"{name} is already on record", flush=True)
                 continue
             path = chapters.ROOT / "book" / f"{name}.ipynb"
-            entry = running.run(path, given.size, given.cases, given.scheduler, tally)
+            entry = running.run(path, given.size, given.cases, given.scheduler, tally, given.until)
         except (CellExecutionError, ValueError) as error:  # a night's run should outlast one fault
             print(f"{name} was not recorded: {error}", file=sys.stderr, flush=True)
             failures += 1

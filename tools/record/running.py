@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import threading
 import time
@@ -20,21 +21,33 @@ GLUED = "application/papermill.record/text/plain"
 HEARTBEAT = 5  # seconds of work that a kill may leave uncounted
 
 
-def without_exercises(notebook: NotebookNode) -> list[NotebookNode]:
-    """Return the code cells that come before the exercises, and do not read the record."""
-    cells = []
+def cells_before(section: str, notebook: NotebookNode) -> list[NotebookNode]:
+    """Return the code cells that come before a section, and do not read the record."""
+    cells, passed = [], []
     for cell in notebook.cells:
-        if cell.cell_type == "markdown" and "## Exercises" in cell.source:
-            break
-        if cell.cell_type == "code" and not chapters.reads_record(cell):
+        if cell.cell_type == "markdown":
+            passed += re.findall(r"^## (.+)$", cell.source, re.MULTILINE)
+            if section in passed:
+                return cells
+        elif cell.cell_type == "code" and not chapters.reads_record(cell):
             cells.append(cell)
-    return cells
+    raise ValueError(f"it has no section {section!r}: choose from {', '.join(map(repr, passed))}")
 
 
-def run(path: Path, size: str, cases: int | None, scheduler: str | None, tally: Path) -> Entry:
-    """Execute a chapter. ``tally`` keeps the seconds spent, so that a resumed run counts them."""
+def run(
+    path: Path,
+    size: str,
+    cases: int | None,
+    scheduler: str | None,
+    tally: Path,
+    until: str | None = None,
+) -> Entry:
+    """Execute a chapter up to its exercises, or to the section ``until``.
+
+    ``tally`` keeps the seconds spent, so that a resumed run counts them.
+    """
     commit, notebook = _commit(path), chapters.read(path)
-    cells, new = without_exercises(notebook), nbformat.v4.new_code_cell
+    cells, new = cells_before(until or "Exercises", notebook), nbformat.v4.new_code_cell
     first = new(f"from tools.record import kernel as _k; _k.prepare({cases!r}, {scheduler!r})")
     last = new("_k.describe(globals())")
     notebook.cells = [first, *cells, last]
@@ -51,6 +64,7 @@ def run(path: Path, size: str, cases: int | None, scheduler: str | None, tally: 
         "chapter": path.stem,
         "size": size,
         "cases_chosen": cases is not None,
+        **({"until": until} if until else {}),
         "commit": commit,
         "cost": cost,
         **used,
