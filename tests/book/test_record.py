@@ -11,7 +11,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 from qilib.report import Verdict
 from tools import chapters, ledger, record
 from tools.record import canary, running
-from tools.record.__main__ import is_current, main
+from tools.record.__main__ import is_current, main, recordable
 
 ENTRY = {"chapter": "recovery", "size": "fine", "cases": 8, "cases_chosen": False, "label": "T62"}
 
@@ -73,6 +73,16 @@ def test_the_command_refuses_a_chapter_with_nothing_to_record(capsys):
     with pytest.raises(SystemExit):
         main(["fine", "introduction"])
     assert "cannot record introduction: choose from accuracy" in capsys.readouterr().err
+
+
+def test_every_chapter_with_a_verdict_on_a_sized_model_can_be_recorded():
+    texts = {path.stem: path.read_text(encoding="utf-8") for path in chapters.chapters()}
+    sized = [f"{family}.Settings.sized" for family in canary.FAMILIES]
+    judged = {
+        n for n, text in texts.items() if "Verdict(" in text and any(s in text for s in sized)
+    }
+    assert "targeting-replacement" in judged
+    assert judged <= set(recordable(*canary.FAMILIES))
 
 
 @pytest.fixture

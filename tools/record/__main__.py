@@ -19,7 +19,7 @@ TALLIES = chapters.ROOT / "_build" / "record"
 
 def recordable(*families: str) -> list[str]:
     """Return the chapters with results to judge, whose ``settings`` are of these families."""
-    pattern = re.compile(rf"\bsettings = ({'|'.join(families)})\.Settings\.sized")
+    pattern = re.compile(rf"\bsettings = (replace\()?({'|'.join(families)})\.Settings\.sized")
     texts = {path.stem: path.read_text(encoding="utf-8") for path in chapters.chapters()}
     judged = re.compile(r"(Verdict|Findings)\(")
     return [name for name, text in texts.items() if pattern.search(text) and judged.search(text)]
