@@ -7,7 +7,7 @@ from html import escape
 
 from nbformat import NotebookNode
 
-from qilib.report import PLACES, SOURCE, place
+from qilib.report import MARKS, PLACES, SOURCE, place
 from tools import record
 from tools.chapters import code_cells
 
@@ -59,7 +59,8 @@ def verdicts(
 
 
 def note_differences(page: str, notebook: NotebookNode, runs: list[record.Entry]) -> None:
-    """Add a line to each verdict's box if the record has another outcome."""
+    """Add a line to each box of a verdict or of findings, if the record has another answer."""
+    _note_findings(notebook, [run for run in runs if run["chapter"] == page])
     for output, recorded in verdicts(page, notebook, runs):
         verdict = output.metadata["verdict"]
         others = [
@@ -69,10 +70,39 @@ def note_differences(page: str, notebook: NotebookNode, runs: list[record.Entry]
         ]
         if others:
             link = f'<a href="ledger.html#row-{verdict["source"]}">The record</a>'
-            note = f'<p class="recorded">{link} of other runs differs: {"; ".join(others)}.</p>'
-            output.data["text/html"] = (
-                f"{output.data['text/html'].removesuffix('</div>')}{note}</div>"
-            )
+            _append(output, f"{link} of other runs differs: {'; '.join(others)}.")
+
+
+def _note_findings(notebook: NotebookNode, runs: list[record.Entry]) -> None:
+    """Name the findings that a recorded run decided, and decided otherwise than this build."""
+    seen: Counter[str] = Counter()
+    for output in (output for cell in code_cells(notebook) for output in cell.outputs):
+        if set(output.get("metadata", {})) & {"held", "verdict"} != {"held"}:
+            continue
+        others = []
+        for line in output.data["text/plain"].split("\n")[1:]:
+            mark, _, statement = line.partition(": ")
+            for answer in (MARKS[True], MARKS[False]):
+                names = [label(r) for r in runs if _mark(r, statement, seen[statement]) == answer]
+                if names and answer != mark:
+                    where = escape(" and ".join(names))
+                    others.append(f"“{escape(statement)}” is <i>{answer[2:]}</i> with {where}")
+            seen[statement] += 1
+        if others:
+            link = '<a href="ledger.html#the-record">The record</a>'
+            _append(output, f"{link} of other runs differs: {'; '.join(others)}.")
+
+
+def _mark(run: record.Entry, statement: str, repeat: int) -> str | None:
+    """Return a run's answer to a finding. Two findings in the same words go by their order."""
+    parts = (line.partition(": ") for line in run["findings"])
+    marks = [mark for mark, _, words in parts if words == statement]
+    return marks[repeat] if repeat < len(marks) else None
+
+
+def _append(output: NotebookNode, note: str) -> None:
+    box = output.data["text/html"].removesuffix("</div>")
+    output.data["text/html"] = f'{box}<p class="recorded">{note}</p></div>'
 
 
 def entries(notebooks: dict[str, NotebookNode], runs: list[record.Entry]) -> list[Entry]:

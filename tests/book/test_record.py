@@ -8,7 +8,7 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
-from qilib.report import Verdict
+from qilib.report import Findings, Verdict
 from tools import chapters, ledger, record
 from tools.record import canary, running
 from tools.record.__main__ import is_current, main, recordable
@@ -165,3 +165,16 @@ def test_a_box_says_when_the_record_differs_and_the_ledger_shows_both():
     built, recorded = ledger.overview(rows, runs).split("this build")[1].split("record: T62")
     assert (built.count("✓"), recorded.count("✓"), recorded.count("✗")) == (2, 1, 1)
     assert ledger.tables(rows).count("Record, T62") == 2
+
+
+def test_findings_say_what_the_record_decided_otherwise_and_not_what_it_left_open():
+    def outputs(*boxes):
+        bundles = [Findings(box)._repr_mimebundle_() for box in boxes]
+        return [new_output("display_data", data, metadata=extra) for data, extra in bundles]
+
+    built = outputs({"a": True, "b": True}, {"a": True, "c": None, "new": True})
+    runs = [ENTRY | running.results(outputs({"a": True, "b": None}, {"a": False, "c": True}))]
+    ledger.note_differences("recovery", new_notebook(cells=[new_code_cell(outputs=built)]), runs)
+    first, second = (output.data["text/html"] for output in built)
+    assert "record" not in first
+    assert "“a” is <i>not met</i> with T62; “c” is <i>met</i> with T62." in second
