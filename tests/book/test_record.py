@@ -14,6 +14,7 @@ from tools.record import canary, running
 from tools.record.__main__ import is_current, main, recordable
 
 ENTRY = {"chapter": "recovery", "size": "fine", "cases": 8, "cases_chosen": False, "label": "T62"}
+GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
 
 
 def test_the_record_is_not_stale():
@@ -106,9 +107,8 @@ Verdict("pu1997a-fig1", claim="A claim.", ours=f"{settings.cases} cases.", centr
     path = tmp_path / "book" / "tiny.ipynb"
     path.parent.mkdir()
     nbformat.write(new_notebook(cells=[*cells, new_code_cell("1 / 0")]), path)
-    git = ["git", "-C", tmp_path, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for step in (["init"], ["add", "."], ["commit", "-m", "Add a chapter"]):
-        subprocess.run([*git, *step], check=True, capture_output=True)
+        subprocess.run([*GIT, *step], cwd=tmp_path, check=True, capture_output=True)
     return path
 
 
@@ -140,6 +140,16 @@ def test_a_run_may_stop_before_a_section_and_then_never_passes_for_a_whole_one(c
     record.save(tmp_path / "entry.json", entry | {"canary": {}})
     assert is_current(tmp_path / "entry.json", "A sweep")
     assert not is_current(tmp_path / "entry.json", None)
+
+
+def test_the_command_goes_on_after_a_kernel_dies(chapter, tmp_path, monkeypatch, capsys):
+    chapter.write_text(chapter.read_text().replace("import os,", "import os; os._exit(1); import"))
+    subprocess.run([*GIT, "commit", "-am", "Die"], cwd=tmp_path, check=True, capture_output=True)
+    run = running.run
+    monkeypatch.setattr(running, "run", lambda _, *others: run(chapter, *others))
+    monkeypatch.setattr("tools.record.__main__.TALLIES", tmp_path)
+    assert main(["quick", "accuracy", "recovery", "--folder", str(tmp_path)]) == 2
+    assert "recovery was not recorded: Kernel died" in capsys.readouterr().err
 
 
 def test_a_run_refuses_code_that_no_commit_holds(chapter, tmp_path):

@@ -9,7 +9,7 @@ import re
 import sys
 from pathlib import Path
 
-from nbclient.exceptions import CellExecutionError
+from nbclient.exceptions import CellExecutionError, DeadKernelError
 
 from tools import chapters, record
 from tools.record import canary, running
@@ -62,7 +62,8 @@ def main(arguments: list[str]) -> int:
                 continue
             path = chapters.ROOT / "book" / f"{name}.ipynb"
             entry = running.run(path, given.size, given.cases, given.scheduler, tally, given.until)
-        except (CellExecutionError, ValueError) as error:  # a night's run should outlast one fault
+        # A night's run should outlast one fault, even a kernel killed for its memory.
+        except (CellExecutionError, DeadKernelError, ValueError) as error:
             print(f"{name} was not recorded: {error}", file=sys.stderr, flush=True)
             failures += 1
             continue
