@@ -1,11 +1,11 @@
-"""Three experiments at the papers' own size: ``python -m benchmarks.paper_scale NAME``."""
+"""Two experiments at the papers' own size: ``python -m benchmarks.paper_scale NAME``."""
 
 import sys
 import time
 from dataclasses import replace
 
 import qilib
-from qilib.experiments import hansen2000, measures, observed, pu1997a, weather
+from qilib.experiments import measures, observed, pu1997a, weather
 
 
 def recovery() -> None:
@@ -42,17 +42,7 @@ def sensitivity() -> None:
     print(table.round(3).to_string())
 
 
-def targeting() -> None:
-    """Race three strategies at four noise levels, with 1,024 members for 5.5 years, three times."""
-    names = ["uncertainty", "breeding", "singular vector"]
-    runs = hansen2000.race(hansen2000.Settings.sized("paper"), names, [1, 4, 16, 64])
-    print(hansen2000.ocean_rms(runs).to_pandas().round(3).to_string())
-    for divisor in runs["divisor"].values:
-        pair = (runs.sel(strategy=name, divisor=divisor) for name in (names[2], names[0]))
-        print(f"σ/{divisor}: singular vector over uncertainty {hansen2000.advantage(*pair):+.3f}")
-
-
 if __name__ == "__main__":
     start = time.monotonic()
-    {run.__name__: run for run in (recovery, sensitivity, targeting)}[sys.argv[1]]()
+    {run.__name__: run for run in (recovery, sensitivity)}[sys.argv[1]]()
     print(f"{(time.monotonic() - start) / 60:.0f} minutes")
