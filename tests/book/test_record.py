@@ -3,11 +3,14 @@
 import shutil
 import subprocess
 from copy import deepcopy
+from dataclasses import replace
 
 import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
+from qilib.experiments import weather
+from qilib.fingerprints import fingerprint
 from qilib.report import Findings, Verdict
 from tools import chapters, ledger, record
 from tools.record import canary, running
@@ -128,6 +131,19 @@ def test_a_run_takes_a_size_and_a_cluster_and_counts_the_time_before_a_kill(chap
     record.save(tmp_path / "entry.json", entry)
     assert record.load(tmp_path / "entry.json") == {"format_version": 1, **entry}
     assert "[0.3333, null]" in (tmp_path / "entry.json").read_text()
+
+
+def test_a_choice_of_cases_leaves_the_keys_that_the_workers_use(chapter, tmp_path):
+    # If the kernel's keys differed from its workers', each would make the control cycle.
+    pytest.importorskip("myst_nb")
+    key = "from qilib.fingerprints import fingerprint; quote('s', key=fingerprint(settings))"
+    setup = chapters.read(chapter).cells[0]
+    cells = [setup, new_code_cell(key), new_markdown_cell("## Exercises")]
+    nbformat.write(new_notebook(cells=cells), chapter)
+    subprocess.run([*GIT, "commit", "-am", "Key"], cwd=tmp_path, check=True, capture_output=True)
+    entry = running.run(chapter, "quick", 3, None, tmp_path / "spent")
+    plain = replace(weather.Settings.sized("quick"), cases=3)
+    assert entry["numbers"] == {"key": fingerprint(plain)}
 
 
 def test_a_run_may_stop_before_a_section_and_then_never_passes_for_a_whole_one(chapter, tmp_path):

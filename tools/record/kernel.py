@@ -13,18 +13,16 @@ from qilib.experiments.sizes import Sized
 _open = ExitStack()  # stays open until the kernel ends
 
 
-def prepare(cases: int | None, scheduler: str | None) -> None:
-    """Give every experiment this number of cases, and send its sweeps to a Dask scheduler."""
+def prepare(scheduler: str | None) -> None:
+    """Send the chapter's sweeps to a Dask scheduler, if there is one."""
     if scheduler:
         from distributed import Client
 
         _open.enter_context(sweeps.on_cluster(Client(scheduler)))
-    if cases:
-        usual = Sized.sized.__func__
-        Sized.sized = classmethod(lambda cls, size=None: _with_cases(usual(cls, size), cases))
 
 
-def _with_cases(settings: Any, cases: int) -> Any:
+def with_cases(settings: Any, cases: int) -> Any:
+    """Return the settings with this number of independent cases."""
     if isinstance(settings, observed.Settings):
         return settings.independent().shortened(cases)
     return replace(settings, **{_count(settings): cases})

@@ -18,6 +18,7 @@ from tools import chapters
 from tools.record import Entry, canary
 
 GLUED = "application/papermill.record/text/plain"
+SIZED = re.compile(r"\b\w+\.Settings\.sized\(\)")
 HEARTBEAT = 5  # seconds of work that a kill may leave uncounted
 
 
@@ -48,7 +49,11 @@ def run(
     """
     commit, notebook = _commit(path), chapters.read(path)
     cells, new = cells_before(until or "Exercises", notebook), nbformat.v4.new_code_cell
-    first = new(f"from tools.record import kernel as _k; _k.prepare({cases!r}, {scheduler!r})")
+    first = new(f"from tools.record import kernel as _k; _k.prepare({scheduler!r})")
+    if cases:
+        # Patching `sized` itself would give the kernel other cache keys than its workers have.
+        for cell in cells:
+            cell.source = SIZED.sub(rf"_k.with_cases(\g<0>, {cases})", cell.source)
     last = new("_k.describe(globals())")
     notebook.cells = [first, *cells, last]
     # A separate clone must run its own qilib, wherever the installed one is.
