@@ -1,11 +1,10 @@
-"""Two experiments at the papers' own size: ``python -m benchmarks.paper_scale NAME``."""
+"""The recovery at the paper's own size: ``python -m benchmarks.paper_scale``."""
 
-import sys
 import time
 from dataclasses import replace
 
 import qilib
-from qilib.experiments import measures, observed, pu1997a, weather
+from qilib.experiments import weather
 
 
 def recovery() -> None:
@@ -30,19 +29,7 @@ def recovery() -> None:
     )
 
 
-def sensitivity() -> None:
-    """Set the adjoint against the quasi-inverse in one case of a T62L28 cycle."""
-    settings = observed.Settings(62, 28, station_count=700, cases=1, days=17)
-    forecasts = pu1997a.corrected_forecasts(settings)["forecast"].squeeze("day")
-    errors = measures.energy(settings, forecasts - observed.verifying(settings, forecasts))
-    truth = measures.energy(settings, forecasts - observed.verifying(settings, forecasts, "truth"))
-    table = measures.scores(settings, forecasts)["correlation"].sel(lead=5).T.to_pandas()
-    table["day-1 error"] = (errors / errors.sel(scheme="control")).sel(lead=1)
-    table["true initial error"] = (truth / truth.sel(scheme="control")).sel(lead=0)
-    print(table.round(3).to_string())
-
-
 if __name__ == "__main__":
     start = time.monotonic()
-    {run.__name__: run for run in (recovery, sensitivity)}[sys.argv[1]]()
+    recovery()
     print(f"{(time.monotonic() - start) / 60:.0f} minutes")
