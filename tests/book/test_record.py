@@ -146,6 +146,13 @@ def test_a_choice_of_cases_leaves_the_keys_that_the_workers_use(chapter, tmp_pat
     assert entry["numbers"] == {"key": fingerprint(plain)}
 
 
+def test_a_choice_of_cases_is_refused_where_it_would_be_ignored(chapter, tmp_path):
+    chapter.write_text(chapter.read_text().replace("sized()", "sized(None)"))
+    subprocess.run([*GIT, "commit", "-am", "Spell"], cwd=tmp_path, check=True, capture_output=True)
+    with pytest.raises(ValueError, match="cases cannot be chosen"):
+        running.run(chapter, "quick", 3, None, tmp_path / "spent")
+
+
 def test_a_run_may_stop_before_a_section_and_then_never_passes_for_a_whole_one(chapter, tmp_path):
     with pytest.raises(ValueError, match="no section 'A swe': choose from 'A sweep', 'Exercises'"):
         running.run(chapter, "quick", None, None, tmp_path / "spent", until="A swe")

@@ -51,6 +51,8 @@ def run(
     cells, new = cells_before(until or "Exercises", notebook), nbformat.v4.new_code_cell
     first = new(f"from tools.record import kernel as _k; _k.prepare({scheduler!r})")
     if cases:
+        if not any(SIZED.search(cell.source) for cell in cells):
+            raise ValueError("its cases cannot be chosen, for it never calls `x.Settings.sized()`")
         # Patching `sized` itself would give the kernel other cache keys than its workers have.
         for cell in cells:
             cell.source = SIZED.sub(rf"_k.with_cases(\g<0>, {cases})", cell.source)
