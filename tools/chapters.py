@@ -69,8 +69,9 @@ def fingerprint(path: Path) -> str:
         *ROOT.glob("qilib/**/*.py"),
         *ROOT.glob("qilib/*.pyi"),
         *ROOT.glob("qilib/**/*.mplstyle"),
-        *(ROOT.glob("book/record/*/*.json") if any(map(reads_record, cells)) else []),
     ]
+    if any(map(reads_record, cells)):
+        files += [ROOT / "book" / "long_runs.py", *ROOT.glob("book/record/*/*.json")]
     parts += [file.read_text(encoding="utf-8") for file in sorted(files)]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
