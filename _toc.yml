@@ -42,6 +42,7 @@ parts:
       - file: book/resolution
       - file: book/smoother
       - file: book/why-4dvar-won
+      - file: book/full-size
   - caption: VII. Your turn
     numbered: 2
     chapters:
