@@ -29,6 +29,13 @@ class Estimate:
         answers = (self.above(low), self.below(high))
         return False if False in answers else None if None in answers else True
 
+    def minus(self, other: "Estimate") -> "Estimate":
+        """Return the difference from an *independent* estimate: the margins add in squares.
+
+        If both come from the same cases, pass their paired differences to `estimate_mean` instead.
+        """
+        return Estimate(self.mean - other.mean, float(np.hypot(self.margin, other.margin)))
+
     def __format__(self, spec: str) -> str:
         spec = spec or ".3g"
         return f"{self.mean:{spec}} ± {self.margin:{spec.lstrip('+')}}"

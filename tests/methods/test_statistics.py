@@ -24,6 +24,16 @@ def test_intervals_cover_the_mean_of_correlated_series(length, least):
     assert coverage() < 0.75
 
 
+def test_a_difference_of_independent_means_has_welchs_interval():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(1, 1, 400), rng.normal(3, 2, 900)
+    difference = qilib.estimate_mean(a).minus(qilib.estimate_mean(b))
+    low, high = stats.ttest_ind(a, b, equal_var=False).confidence_interval()
+    assert difference.mean == pytest.approx((low + high) / 2)
+    # Each margin keeps its own t, where Welch pools the degrees of freedom.
+    assert difference.margin == pytest.approx((high - low) / 2, rel=2e-3)
+
+
 def test_comparisons_have_three_answers():
     estimate = qilib.Estimate(1.0, 0.2)
     assert [estimate.above(v) for v in (0.7, 0.9, 1.3)] == [True, None, False]
