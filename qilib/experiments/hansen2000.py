@@ -28,6 +28,7 @@ __all__ = [
     "STRATEGIES",
     "Settings",
     "advantage",
+    "advantage_gained",
     "evaluate",
     "ocean_rms",
     "race",
@@ -231,11 +232,29 @@ def site_rms(runs: xr.Dataset) -> xr.DataArray:
 
 def advantage(first: xr.Dataset, second: xr.Dataset) -> Estimate:
     """Return `ocean_rms` of ``second`` minus that of ``first``, from paired blocks."""
+    return estimate_mean(_advantage_by_block(first, second), consecutive=True)
+
+
+def advantage_gained(first: xr.Dataset, second: xr.Dataset, start: int, end: int) -> Estimate:
+    """Return how much the `advantage` of ``first`` grows between two levels of noise.
+
+    Parameters
+    ----------
+    first, second : xarray.Dataset
+        One strategy each from a `race` with several divisors.
+    start, end : int
+        Two of those divisors. Their runs share one truth, so their blocks are paired too.
+    """
+    before, after = (
+        _advantage_by_block(first.sel(divisor=n), second.sel(divisor=n)) for n in (start, end)
+    )
+    return estimate_mean(after - before, consecutive=True)
+
+
+def _advantage_by_block(first: xr.Dataset, second: xr.Dataset) -> np.ndarray:
     difference = (second["ocean"].values - first["ocean"].values).ravel()
     # a² − b² = (a − b)(a + b)
-    return estimate_mean(
-        difference / (ocean_rms(first).item() + ocean_rms(second).item()), consecutive=True
-    )
+    return difference / (ocean_rms(first).item() + ocean_rms(second).item())
 
 
 def standings(runs: xr.Dataset) -> pd.DataFrame:

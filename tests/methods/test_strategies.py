@@ -68,6 +68,20 @@ def test_the_rankings_hold():
     assert lead(SETTINGS, "singular vector", "uncertainty", 16).mean > 0
 
 
+def test_weather_that_two_noise_levels_share_drops_out_of_the_advantage_gained():
+    weather = np.tile([-3.0, 3.0], 10)
+
+    def runs(*squares):
+        return xr.Dataset({"ocean": (("divisor", "block"), list(squares))}, {"divisor": [1, 4]})
+
+    # The RMS errors are 2.5 against 3.5, and then 2 against 4, so the lead goes from 1 to 2.
+    first = runs(np.full(20, 2.5**2), np.full(20, 2.0**2))
+    second = runs(3.5**2 + weather, 4.0**2 + weather)
+    assert advantage(first.sel(divisor=4), second.sel(divisor=4)).margin > 0.2
+    gained = hansen2000.advantage_gained(first, second, 1, 4)
+    assert (gained.mean, gained.margin) == pytest.approx((1, 0))
+
+
 def test_the_standings_rank_by_error_and_measure_gains_from_random():
     squares = np.array([4.0, 9.0, 1.0])[:, None, None] * np.ones((2, 5))
     names = {"strategy": ["random", "none", "breeding"]}
