@@ -55,9 +55,13 @@ def on_cluster(client: Any) -> Iterator[None]:
         _CLIENT.reset(token)
 
 
-def _on_processes(labels: list[Any], run: Callable[[Any], Labelled]) -> Iterator[Labelled]:
+def _local_workers() -> int:
     setting = os.environ.get("QILIB_WORKERS") or str(joblib.cpu_count())
-    workers = checks.integer("QILIB_WORKERS", int(setting) if setting.isdigit() else setting)
+    return checks.integer("QILIB_WORKERS", int(setting) if setting.isdigit() else setting)
+
+
+def _on_processes(labels: list[Any], run: Callable[[Any], Labelled]) -> Iterator[Labelled]:
+    workers = _local_workers()
     with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
         # A worker that has loaded a long cycle looks to joblib like a leak. It is merely replaced.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")

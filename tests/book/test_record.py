@@ -5,6 +5,7 @@ import subprocess
 from copy import deepcopy
 from dataclasses import replace
 
+import joblib
 import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
@@ -131,6 +132,15 @@ def test_a_run_takes_a_size_and_a_cluster_and_counts_the_time_before_a_kill(chap
     record.save(tmp_path / "entry.json", entry)
     assert record.load(tmp_path / "entry.json") == {"format_version": 1, **entry}
     assert "[0.3333, null]" in (tmp_path / "entry.json").read_text()
+
+
+@pytest.mark.parametrize(("workers", "cores"), [("1", 1), ("9999", joblib.cpu_count())])
+def test_the_cost_counts_the_cores_that_a_run_could_use(
+    chapter, tmp_path, monkeypatch, workers, cores
+):
+    monkeypatch.setenv("QILIB_WORKERS", workers)
+    entry = running.run(chapter, "quick", None, None, tmp_path / "spent", until="A sweep")
+    assert entry["cost"]["cores"] == cores
 
 
 def test_a_choice_of_cases_leaves_the_keys_that_the_workers_use(chapter, tmp_path):

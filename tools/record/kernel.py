@@ -40,12 +40,13 @@ def describe(namespace: dict[str, Any]) -> None:
         label = f"{main.members:,} members"
     else:
         label = f"T{main.truncation}L{main.levels}"
+    local_cores = min(sweeps._local_workers(), joblib.cpu_count())
     description = {
         "label": label,
         "cases": getattr(main, _count(main)),
         "settings": {name: asdict(settings) for name, settings in used.items()},
         "families": sorted({type(v).__module__.rpartition(".")[2] for v in used.values()}),
-        "cores": sum(client.nthreads().values()) if client else joblib.cpu_count(),
+        "cores": sum(client.nthreads().values()) if client else local_cores,
     }
     if "for_the_record" in namespace:
         description["curves"] = json.loads(
