@@ -18,6 +18,10 @@ LANES = 8  # neighbouring points that are handled at once
 TWO_LANES = 2 * LANES
 TILE = 4 * LANES  # those and their mirror images, in one hemisphere
 
+# These loops allocate nothing. Numba would still count references to each slice, in every block.
+bare = compiled(_nrt=False, error_model="numpy")
+inlined = compiled(inline="always")
+
 
 class Transform(NamedTuple):
     """The harmonics on one octant. Their symmetries give the rest.
@@ -61,8 +65,7 @@ class Room(NamedTuple):
 
     vector: Array
     spectral: Array
-    waves_in: Array
-    waves_out: Array
+    waves: Array
     projected: Array
     values_in: Array
     values_out: Array
@@ -85,11 +88,9 @@ def banded(matrix: Bands, x: Array, scale: float, room: Room) -> Array:
     return result[: matrix.rows]
 
 
-@compiled()
-def through_the_grid(
-    coefficients: Array, transform: Transform, program: Program, base: Array, room: Room
-) -> Array:
-    """Run a program on flat fields (harmonics, inputs), and return (harmonics, outputs), flat.
+@bare
+def through_the_grid(transform: Transform, program: Program, base: Array, room: Room) -> None:
+    """Run a program on ``room.spectral``: from fields (harmonics, inputs) to (harmonics, outputs).
 
     Their rows are padded to whole lanes. ``base`` has a row for each tile. A linear program reads
     it; any other fills it.
@@ -97,9 +98,10 @@ def through_the_grid(
     groups, families, legendre, fourier, turned = transform
     (count, quarter), (harmonics, half) = fourier.shape, legendre.shape
     inputs, outputs = program.inputs[1], program.outputs[1]
-    given = coefficients.reshape(harmonics, padded(inputs))
-    waves_in = _shaped(room.waves_in, (half, count, padded(inputs)))
-    waves_out = _shaped(room.waves_out, (half, count, padded(outputs)))
+    given = _shaped(room.spectral, (harmonics, padded(inputs)))
+    # Each latitude's outputs take the place of its inputs, which are still in the cache.
+    waves = _shaped(room.waves, (half, count, padded(max(inputs, outputs))))
+    waves_in, waves_out = waves[:, :, : padded(inputs)], waves[:, :, : padded(outputs)]
     values_in = _shaped(room.values_in, (8, inputs, quarter))
     values_out = _shaped(room.values_out, (8, outputs, quarter))
     result = _shaped(room.spectral, (harmonics, padded(outputs)))
@@ -110,8 +112,8 @@ def through_the_grid(
     for latitude in range(half):
         for family in range(8):
             first, last = families[family], families[family + 1]
-            waves = waves_in[latitude, first:last, :inputs]
-            _product(waves.T, fourier[first:last], values_in[family])
+            amplitudes = waves_in[latitude, first:last, :inputs]
+            _product(amplitudes.T, fourier[first:last], values_in[family])
         for point in range(0, quarter, LANES):
             tile = 2 * (latitude * quarter + point) // LANES
             _to_tiles(values_in, point, room.north, room.south, program.inputs[0])
@@ -126,7 +128,6 @@ def through_the_grid(
     for group in range(count):
         first, last = groups[group], groups[group + 1]
         _product(legendre[first:last], waves_out[:, group], result[first:last])
-    return result.reshape(-1)
 
 
 @compiled()
@@ -145,7 +146,7 @@ def by_degree(x: Array, matrices: Array) -> Array:
     return result.reshape(-1)
 
 
-@compiled(inline="always")
+@inlined
 def _run(program: Program, factors: Array, rows: Array, base: Array) -> None:
     sums, terms, other = program.sums, program.terms, base if program.linear else rows
     for n in range(len(sums)):
@@ -165,7 +166,7 @@ def _run(program: Program, factors: Array, rows: Array, base: Array) -> None:
             store(base, start, load(rows, start, TILE))
 
 
-@compiled()
+@bare
 def _product(a: Array, b: Array, out: Array) -> None:
     """Set ``out`` = a @ b, as far as its columns go, which are whole lanes.
 
@@ -180,7 +181,7 @@ def _product(a: Array, b: Array, out: Array) -> None:
             _six_rows(a, b, out, row, column, LANES)
 
 
-@compiled(inline="always")
+@inlined
 def _six_rows(a: Array, b: Array, out: Array, row: int, column: int, width: int) -> None:
     """Make one block of a product, in registers. A row beyond the last repeats that."""
     last = len(out) - 1
@@ -199,7 +200,7 @@ def _six_rows(a: Array, b: Array, out: Array, row: int, column: int, width: int)
         store(out, i * (out.strides[0] // out.itemsize) + column, total)
 
 
-@compiled(inline="always")
+@inlined
 def _transpose(source: Array, target: Array) -> None:
     for i in range(len(target)):
         for j in range(len(source)):
@@ -208,7 +209,7 @@ def _transpose(source: Array, target: Array) -> None:
             target[i, j] = 0
 
 
-@compiled(inline="always")
+@inlined
 def _to_tiles(values: Array, point: int, north: Array, south: Array, row: int) -> None:
     """Turn the eight families into the eight octants, by sums and differences."""
     _, fields, quarter = values.shape
@@ -218,7 +219,7 @@ def _to_tiles(values: Array, point: int, north: Array, south: Array, row: int) -
         _put(north, south, place, place, LANES, even, odd)
 
 
-@compiled(inline="always")
+@inlined
 def _from_tiles(values: Array, point: int, north: Array, south: Array, row: int) -> None:
     """Apply the transpose of `_to_tiles`."""
     _, fields, quarter = values.shape
@@ -228,21 +229,21 @@ def _from_tiles(values: Array, point: int, north: Array, south: Array, row: int)
         _put(values, values, start, start + 4 * step, step, northern, southern)
 
 
-@compiled()
+@bare
 def _mixed(array: Array, start: int, step: int) -> tuple:
     a, b = load(array, start, LANES), load(array, start + step, LANES)
     c, d = load(array, start + 2 * step, LANES), load(array, start + 3 * step, LANES)
     return (a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)
 
 
-@compiled()
+@bare
 def _put(sums: Array, differences: Array, i: int, j: int, step: int, a: tuple, b: tuple) -> None:
     for n in range(4):
         store(sums, i + n * step, a[n] + b[n])
         store(differences, j + n * step, a[n] - b[n])
 
 
-@compiled()
+@inlined
 def _shaped(flat: Array, shape: tuple) -> Array:
     size = 1
     for length in shape:

@@ -32,7 +32,7 @@ class Transforms:
         r, (harmonics, half) = grid_terms.row_numbers(layout.levels), self._transform.legendre.shape
         groups, quarter = self._transform.fourier.shape
         fields = max(to_inputs.rows, to_outputs.rows) // harmonics
-        self._room = [harmonics * fields] * 2 + [groups * half * fields] * 2 + [groups * fields]
+        self._room = [harmonics * fields] * 2 + [groups * half * fields, groups * fields]
         self._room += [8 * fields * quarter] * 2 + [TILE * (r.q_rate[0] + 1)] * 2
         # A basic state is kept in float64 memory, whatever it holds.
         tiles, width = 2 * half * quarter // LANES, TILE * int(r.advection[0])
@@ -53,8 +53,9 @@ class Transforms:
             self._threads.room = kernels.Room(*arrays)
         (before, after), room = self._maps[turned], self._threads.room
         tiles = (np.empty((self.base_shape[0], 0)) if base is None else base).view(self._dtype)
-        given = kernels.banded(before, x, scale, room)
-        result = kernels.through_the_grid(given, self._transform, program, tiles, room)
+        kernels.banded(before, x, scale, room)
+        kernels.through_the_grid(self._transform, program, tiles, room)
+        result = room.spectral[: len(self._transform.legendre) * kernels.padded(program.outputs[1])]
         return kernels.banded(after, result, 1.0, room) if result.size else result, scale
 
 

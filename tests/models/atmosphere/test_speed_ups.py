@@ -31,7 +31,7 @@ def distance(model, ours, expected):
 def test_a_matrix_cut_into_diagonals_multiplies_as_scipy_does(rows, columns, seed):
     random = np.random.default_rng(seed)
     matrix = sparse.csr_array(random.normal(size=(rows, columns)).round())
-    x, room = random.normal(size=columns), kernels.Room(*np.full((9, 64), np.nan))
+    x, room = random.normal(size=columns), kernels.Room(*np.full((8, 64), np.nan))
     ours = kernels.banded(transforms._bands(matrix, np.float64), x, 2.0, room)
     np.testing.assert_allclose(ours, 2 * matrix @ x, atol=1e-12)
 
