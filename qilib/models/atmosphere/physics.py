@@ -44,6 +44,8 @@ class Physics:
         An extra rise of the equilibrium potential temperature with height, in K for each e-fold
         fall in pressure. Held and Suarez have none at the poles, so that a smaller ``contrast``
         alone weakens the stratification along with the shear, and hardly slows the storms.
+    surface_drag : float
+        A further damping rate of the wind, per day, in the lowest level alone.
     """
 
     relaxation: float = 1.0
@@ -52,9 +54,11 @@ class Physics:
     vertical_diffusion: float = 3.0
     hyperdiffusion: float | None = None
     stability: float = 0.0
+    surface_drag: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("relaxation", "contrast", "drag", "vertical_diffusion", "stability"):
+        rates = ("relaxation", "drag", "surface_drag", "vertical_diffusion")
+        for name in (*rates, "contrast", "stability"):
             checks.number(name, getattr(self, name), minimum=0)
         if self.hyperdiffusion is not None:
             checks.number("hyperdiffusion", self.hyperdiffusion, minimum=0)
@@ -67,7 +71,7 @@ class Physics:
 
 def relaxation_rate(physics: Physics, layout: Layout) -> Array:
     """Return the rate in s⁻¹, of shape (levels, latitude)."""
-    tropical = np.outer(_boundary_layer(layout.sigma), np.cos(layout.sphere.latitude) ** 4)
+    tropical = np.outer(boundary_layer(layout.sigma), np.cos(layout.sphere.latitude) ** 4)
     return physics.relaxation * (1 / 40 + (1 / 4 - 1 / 40) * tropical) / DAY
 
 
@@ -84,11 +88,12 @@ def damping(physics: Physics, layout: Layout, signs: Signs) -> Array:
     """Return drag and diffusion in s⁻¹: a matrix on the state's columns for each degree."""
     top = layout.sphere.truncation
     shortest = 2 * (top / 21) ** 1.5 if physics.hyperdiffusion is None else physics.hyperdiffusion
-    drag = -signs.drag * physics.drag / DAY * np.diag(_boundary_layer(layout.sigma))
+    drag = -signs.drag * physics.drag / DAY * np.diag(boundary_layer(layout.sigma))
+    drag[-1, -1] -= signs.drag * physics.surface_drag / DAY
 
     interfaces = layout.sigma[:-1] + layout.thickness / 2
     sigma_per_metre = interfaces * GRAVITY / (GAS_CONSTANT * REFERENCE_TEMPERATURE)
-    exchange = physics.vertical_diffusion * _boundary_layer(interfaces) * sigma_per_metre**2
+    exchange = physics.vertical_diffusion * boundary_layer(interfaces) * sigma_per_metre**2
     difference = np.diff(np.eye(layout.levels), axis=0) / layout.thickness
     mixing = -difference.T @ np.diag(exchange) @ difference
 
@@ -102,5 +107,6 @@ def damping(physics: Physics, layout: Layout, signs: Signs) -> Array:
     return matrices
 
 
-def _boundary_layer(sigma: Array) -> Array:
+def boundary_layer(sigma: Array) -> Array:
+    """Return the share of the surface's drag and mixing that acts at each σ."""
     return np.maximum(0, (sigma - BOUNDARY_LAYER_TOP) / (1 - BOUNDARY_LAYER_TOP))

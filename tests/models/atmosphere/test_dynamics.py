@@ -59,8 +59,9 @@ def test_a_bred_perturbation_is_recovered_over_a_day():
 
 
 @pytest.mark.parametrize(("dissipation", "sign"), [("flip", -1), ("drop", 0), ("selective", 1)])
-def test_drag_on_a_weak_flow_follows_its_closed_form(dissipation, sign):
-    physics = replace(qilib.Physics.none(), drag=2.0)
+@pytest.mark.parametrize("drag", [{"drag": 2.0}, {"surface_drag": 2.0 * (0.875 - 0.7) / 0.3}])
+def test_drag_on_a_weak_flow_follows_its_closed_form(dissipation, sign, drag):
+    physics = replace(qilib.Physics.none(), **drag)
     model = qilib.Atmosphere(10, 4, 60.0, physics=physics, orography="flat")
     x = model.initial_state(spin_up=0)
     fields = model.to_xarray(x)
