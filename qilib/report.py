@@ -15,8 +15,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from qilib import record
+from qilib import checks, record
 from qilib.methods.statistics import Estimate, estimate_mean
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "every",
     "judge",
     "means",
+    "often",
     "quote",
 ]
 
@@ -61,10 +63,13 @@ class Criterion:
         None if the confidence interval straddles the threshold.
     firm : bool
         Whether the margin is so wide that the regression check may hold the answer fixed.
+    cases : tuple of bool
+        Whether each sample passes by itself; empty if the test was given only their mean.
     """
 
     met: bool | None
     firm: bool
+    cases: tuple[bool, ...] = field(default=(), compare=False, repr=False)
 
     def __bool__(self) -> bool:
         raise TypeError("a Criterion has three answers: use its .met, or join several with every()")
@@ -72,16 +77,39 @@ class Criterion:
 
 def above(samples: Any, threshold: float) -> Criterion:
     """Test whether an `Estimate`, or the mean of independent samples (n,), exceeds a threshold."""
-    estimate = samples if isinstance(samples, Estimate) else estimate_mean(samples)
-    firm = abs(estimate.mean - threshold) > WIDE_MARGIN * estimate.margin
-    met = estimate.above(threshold)
-    return Criterion(None if met is None else bool(met), bool(firm))
+    return _beyond(samples, threshold, 1)
 
 
 def below(samples: Any, threshold: float) -> Criterion:
     """Test the opposite of `above`."""
-    answer = above(samples, threshold)
-    return Criterion(None if answer.met is None else not answer.met, answer.firm)
+    return _beyond(samples, threshold, -1)
+
+
+def _beyond(samples: Any, threshold: float, sign: int) -> Criterion:
+    estimate, cases = samples, []
+    if not isinstance(samples, Estimate):
+        estimate, cases = (
+            estimate_mean(samples),
+            (sign * (np.asarray(samples) - threshold) > 0).tolist(),
+        )
+    firm = abs(estimate.mean - threshold) > WIDE_MARGIN * estimate.margin
+    met = estimate.above(threshold) if sign > 0 else estimate.below(threshold)
+    return Criterion(None if met is None else bool(met), bool(firm), tuple(cases))
+
+
+def often(outcomes: Any, share: float = 0.5) -> Criterion:
+    """Test whether independent outcomes, True or False, are True in over ``share`` of all cases.
+
+    The interval is the exact binomial one, so with the default this is the sign test.
+    """
+    if (given := np.ravel(outcomes)).dtype != bool:
+        raise ValueError(f"outcomes must be True or False, not of type {given.dtype}")
+    if checks.positive("share", share) >= 1:
+        raise ValueError(f"share must be less than 1, not {share}")
+    wins, losses = given.sum(), (~given).sum()
+    low = special.betaincinv(wins, losses + 1, 0.025) if wins else 0.0
+    high = special.betaincinv(wins + 1, losses, 0.975) if losses else 1.0
+    return above(Estimate((low + high) / 2, (high - low) / 2), share)
 
 
 def between(samples: Any, low: float, high: float) -> Criterion:
@@ -91,11 +119,13 @@ def between(samples: Any, low: float, high: float) -> Criterion:
 
 def every(*parts: Criterion) -> Criterion:
     """Test whether all the parts are met. One failure decides it."""
+    paired = len({len(part.cases) for part in parts}) == 1
+    cases = tuple(map(all, zip(*(part.cases for part in parts), strict=True))) if paired else ()
     if failed := [part for part in parts if part.met is False]:
-        return Criterion(False, any(part.firm for part in failed))
+        return Criterion(False, any(part.firm for part in failed), cases)
     if any(part.met is None for part in parts):
-        return Criterion(None, False)
-    return Criterion(True, all(part.firm for part in parts))
+        return Criterion(None, False, cases)
+    return Criterion(True, all(part.firm for part in parts), cases)
 
 
 @dataclass(frozen=True)
@@ -123,6 +153,9 @@ class Verdict:
     name : str, optional
         What the ledger and the record know it by; ``source`` by default. A second verdict on one
         source needs its own, such as "pu1997a-sec5d-bred".
+    one_case : bool
+        Whether the paper shows a single case. The verdict then says how many of ours pass the
+        central test, which must have been given the samples and not their mean.
     """
 
     source: str
@@ -133,6 +166,7 @@ class Verdict:
     compare: bool = True
     central: Mapping[str, Any] | None = None
     name: str | None = None
+    one_case: bool = False
 
     def __post_init__(self) -> None:
         if not SOURCE.fullmatch(self.source):
@@ -143,6 +177,9 @@ class Verdict:
             raise ValueError("central must map one test, in words, to its answer")
         given = {**(self.central or {}), **self.criteria, **(self.central or {})}
         tests = _as_criteria(given, self.compare)
+        if self.one_case and not (self.central and next(iter(tests.values())).cases):
+            raise ValueError("one_case needs a central test on samples, such as above(gains, 0)")
+        object.__setattr__(self, "_cases", next(iter(tests.values())).cases * self.one_case)
         sampled = self.central or any(isinstance(test, Criterion) for test in given.values())
         object.__setattr__(self, "criteria", {name: test.met for name, test in tests.items()})
         object.__setattr__(self, "_held", _held(tests) if sampled else None)
@@ -167,6 +204,9 @@ class Verdict:
             plain = [f"{self.source}: {self.outcome}", *marks] if self.compare else [self.source]
         paper = self.source.split("-")[0]
         claim, ours = _typeset(self.claim), _typeset(self.ours)
+        if cases := vars(self).get("_cases"):
+            passed = f"{sum(cases)} of our {len(cases)}"
+            ours += f" The paper shows one case; {passed} pass the central test."
         html = (
             f'<div class="verdict {self.outcome.replace(" ", "-")}" '
             f'id="verdict-{escape(self.name or self.source)}">'

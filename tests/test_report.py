@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from nbformat import v4
+from scipy import stats
 
 from qilib import Estimate, record, report
 from qilib.report import (
@@ -195,3 +196,34 @@ def test_only_a_stale_run_may_lack_a_score(on_record):
 def test_scores_in_a_later_format_are_refused(on_record):
     with pytest.raises(ValueError, match="has format 2, and this code reads 1"):
         on_record(trial(0.5, "b"), quick=trial(0.5, "a", format_version=2))
+
+
+@pytest.mark.parametrize("share", [0.5, 0.75, 1 / 15])
+@pytest.mark.parametrize("cases", [5, 16, 32])
+def test_counting_wins_is_the_exact_binomial_test(cases, share):
+    for wins in range(cases + 1):
+        interval = stats.binomtest(wins, cases).proportion_ci()
+        expected = True if interval.low > share else False if interval.high < share else None
+        assert report.often(np.arange(cases) < wins, share).met is expected
+
+
+def test_no_outcomes_decide_nothing_and_numbers_are_not_outcomes():
+    assert report.often(np.array([], bool)).met is None
+    with pytest.raises(ValueError, match="outcomes must be True or False"):
+        report.often([0.2, 0.4])
+    with pytest.raises(ValueError, match="share must be less than 1"):
+        report.often([True], 50)
+
+
+def test_a_verdict_on_one_case_counts_the_cases_that_pass_every_part():
+    central = {"in range": between([0, 1, 2, 3, 9], 0.5, 4)}
+    verdict = Verdict("klinker-fig4", claim="", ours="", central=central, one_case=True)
+    assert "3 of our 5 pass" in verdict._repr_mimebundle_()[1]["verdict"]["ours"]
+    with pytest.raises(ValueError, match="one_case needs a central test on samples"):
+        Verdict(
+            "klinker-fig4",
+            claim="",
+            ours="",
+            central={"a": above(Estimate(1, 0), 0)},
+            one_case=True,
+        )

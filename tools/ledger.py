@@ -33,7 +33,7 @@ class Entry:
     source: str
     link: str
     outcome: str = REDRAWN
-    claim: str = "A schematic or a table of definitions."
+    claim: str = "A schematic, a set-up or a table of definitions."
     ours: str = ""
     recorded: dict[str, dict[str, str]] = field(default_factory=dict)
 
