@@ -28,7 +28,12 @@ def solve_positive(
 
 
 def solve_scaled(
-    matrix: LinearOperator, scales: Array, rhs: Array, name: str, rtol: float = 1e-13
+    matrix: LinearOperator,
+    scales: Array,
+    rhs: Array,
+    name: str,
+    rtol: float = 1e-13,
+    rough_inverse: LinearOperator | None = None,
 ) -> Array:
     """Solve in the units that `evening_scales` gives, and stop at the first sign of singularity.
 
@@ -47,7 +52,9 @@ def solve_scaled(
 
     system = LinearOperator(matrix.shape, scaled, dtype=float)
     most = min(100 * rhs.size, 20_000)
-    return scales * solve_positive(system, scales * rhs, name, rtol=rtol, iterations=most)
+    units = diagonal_operator(reciprocal(scales))
+    preconditioner = None if rough_inverse is None else units @ rough_inverse @ units
+    return scales * solve_positive(system, scales * rhs, name, preconditioner, rtol, most)
 
 
 def evening_scales(matrix: LinearOperator) -> Array:

@@ -125,3 +125,20 @@ def test_bad_input_is_refused_by_name(change, message):
     good = {"model": MODEL, "network": NETWORK, "differences": draws(5, 0)}
     with pytest.raises(ValueError, match=message):
         qilib.estimate_covariance(**good | {"innovations": innovations(5)} | change)
+
+
+def test_an_increment_has_no_mean_vorticity_or_divergence():
+    increment = estimate() @ (STATIONS.T @ innovations(1)[0])
+    assert not MODEL._layout.matrix(increment)[0, MODEL._layout.wind].any()
+
+
+def test_4dvar_with_data_at_the_start_alone_is_3dvar_and_converges_quickly():
+    x, B = MODEL.initial_state(spin_up=1), estimate() @ np.eye(MODEL.size)
+    d = innovations(1)[0]
+    exact = B @ H.T @ np.linalg.solve(H @ B @ H.T + np.diag(NETWORK.error**2), d)
+    data = qilib.Observations(H @ x + d, 0, operator=STATIONS, error=NETWORK.error)
+    found = qilib.four_dvar(MODEL, x, data, 1, 40, background_covariance=estimate())
+    assert MODEL.energy(found.state - x - exact) < 1e-4 * MODEL.energy(exact)
+    # Inverse 3D-Var needs B⁻¹ for its cost, whose least value is the same.
+    inverse = qilib.inverse_3dvar(MODEL, x, data, 1, 1, background_covariance=estimate())
+    assert inverse.cost[-1] == pytest.approx(found.cost[-1], rel=1e-4)

@@ -1,5 +1,7 @@
 """B as a weather centre estimates it: a shape from forecasts, and a size from innovations."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -9,10 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.flat import on_rows
+from qilib.linear.solving import reciprocal
 from qilib.methods.cycling.cycles import checked_observations
 from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.gain import checked_covariance, require_size
 from qilib.methods.observing.networks import Network, template
+from qilib.models.atmosphere.energy import _scale_weights
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.model import Atmosphere
 
@@ -32,21 +36,57 @@ class BandedCovariance(LinearOperator):
 
     def __init__(self, layout: Layout, windows: list[sparse.csr_array], blocks: Array) -> None:
         super().__init__(np.float64, (layout.size, layout.size))
-        self.blocks, self._units = blocks, _units(layout)
+        self.blocks, self._units = blocks, _scale_weights(layout, "total") ** -0.5
+        self._units[0, layout.wind] = 0  # no flow has a mean vorticity or divergence
         self._windows = sparse.vstack(windows, format="csr")
 
+    @property
+    def square_root(self) -> LinearOperator:
+        """U, of shape (size, bands × size), for which B = U Uᵀ. 4D-Var searches in its terms."""
+        blocks, shape = _power(self.blocks, 0.5), (self.shape[0], len(self.blocks) * self.shape[0])
+
+        def forward(z: Array) -> Array:
+            return self._joined(self._mixed(z.copy(), blocks), self._units)
+
+        def transpose(x: Array) -> Array:
+            return self._mixed(self._tapered(x, self._units), blocks).ravel()
+
+        maps = partial(on_rows, forward, size=shape[1]), partial(on_rows, transpose, size=shape[0])
+        return LinearOperator(shape, *maps, dtype=float)
+
+    @property
+    def rough_inverse(self) -> LinearOperator:
+        """Σₖ Wₖᵀ Cₖ⁻¹ Wₖ, which is near enough to B⁻¹ to precondition a solve."""
+        times = partial(self._times, _power(self.blocks, -1), reciprocal(self._units))
+        return LinearOperator(self.shape, partial(on_rows, times, size=self.shape[0]), dtype=float)
+
     def _matvec(self, x: Array) -> Array:
-        return on_rows(self._times, x, self.shape[1])
+        return on_rows(partial(self._times, self.blocks, self._units), x, self.shape[1])
 
     _rmatvec = _matvec
 
-    def _times(self, x: Array) -> Array:
-        parts = self._windows @ (self._units * x.reshape(self._units.shape))
-        by_band = parts.reshape(len(self.blocks), *self._units.shape)
-        for n in range(self.blocks.shape[1]):
+    def _times(self, blocks: Array, units: Array, x: Array) -> Array:
+        return self._joined(self._mixed(self._tapered(x, units), blocks), units)
+
+    def _tapered(self, x: Array, units: Array) -> Array:
+        return self._windows @ (units * x.reshape(units.shape))
+
+    def _mixed(self, parts: Array, blocks: Array) -> Array:
+        by_band = parts.reshape(len(blocks), *self._units.shape)
+        for n in range(blocks.shape[1]):
             degree = by_band[:, n**2 : (n + 1) ** 2]
-            degree[:] = degree @ self.blocks[:, n]
-        return np.ravel(self._units * (self._windows.T @ parts))
+            degree[:] = degree @ blocks[:, n]
+        return by_band.reshape(-1, by_band.shape[-1])
+
+    def _joined(self, parts: Array, units: Array) -> Array:
+        return np.ravel(units * (self._windows.T @ parts))
+
+
+def _power(blocks: Array, exponent: float) -> Array:
+    """Raise symmetric matrices to a power, and keep them positive definite."""
+    values, vectors = np.linalg.eigh(blocks)
+    values = np.maximum(values, 1e-15 * values.max(axis=-1, keepdims=True))
+    return (vectors * values[..., None, :] ** exponent) @ vectors.swapaxes(-1, -2)
 
 
 def from_blocks(model: Atmosphere, blocks: Array) -> BandedCovariance:
@@ -86,7 +126,7 @@ def estimate_covariance(
     -----
     Both samples depend on the B that made them. So cycle with the estimate, and estimate once more.
     """
-    reports, layout = _Reports(model, network, innovations), model._layout
+    reports, layout = Reports(model, network, innovations), model._layout
     samples = checks.states("differences", differences, model.size)
     if samples.ndim != 2 or len(samples) < 2 or not np.ptp(samples, axis=0).any():
         raise ValueError(f"differences must be at least two unequal rows of {model.size} values")
@@ -123,14 +163,14 @@ def background_variances(
         "observed", by "region" (cut at 20°) and "field": in (m/s)², K² and hPa². The second is the
         innovations' mean square less R, so chance can take it below 0. NaN where nothing reported.
     """
-    reports = _Reports(model, network, innovations)
+    reports = Reports(model, network, innovations)
     matrix = checked_covariance("covariance", covariance)
     require_size("covariance", matrix, model.size)
     both = {"assumed": reports.variances(matrix), "observed": reports.squares - reports.error**2}
     return xr.Dataset({name: reports.by_region(values) for name, values in both.items()})
 
 
-class _Reports:
+class Reports:
     """Each observation's latitude, field and error, and the mean square of its innovations."""
 
     def __init__(self, model: Atmosphere, network: Network, innovations: ArrayLike) -> None:
@@ -166,7 +206,7 @@ class _Reports:
         return xr.DataArray(means, {"region": list(regions), "field": list(FIELDS)})
 
 
-def _factors(reports: _Reports, variances: Array) -> Array:
+def _factors(reports: Reports, variances: Array) -> Array:
     """Return (bands, fields) factors on ``variances`` (bands, p) that explain the innovations."""
     fields = reports.field == np.arange(len(FIELDS))[:, None]
     weights = _shares(reports.latitude, len(variances))[:, None] * fields * reports.counts
@@ -192,7 +232,8 @@ def _factors(reports: _Reports, variances: Array) -> Array:
 
 def _shape(layout: Layout, window: sparse.csr_array, samples: Array) -> Array:
     """Return the covariance of the columns in one band, for each degree."""
-    mean, units = samples.mean(axis=0), _units(layout)
+    # A tapered vorticity would leak from short waves into long ones, as a far larger wind.
+    mean, units = samples.mean(axis=0), _scale_weights(layout, "total") ** -0.5
     tapered = np.array([window @ (layout.matrix(x - mean) / units) for x in samples])
     area = (window @ window)[0, 0]
     blocks = []
@@ -219,17 +260,6 @@ def _windows(layout: Layout, bands: int) -> list[sparse.csr_array]:
         kept = [sparse.coo_array(wave * (np.abs(wave) > NEGLIGIBLE)) for wave in waves]
         windows.append(sparse.block_diag(kept, format="csr")[order][:, order])
     return windows
-
-
-def _units(layout: Layout) -> Array:
-    """Return what turns winds into vorticity and divergence, for each harmonic and column.
-
-    A tapered vorticity would leak from short waves into long ones, as a far larger wind.
-    """
-    units = np.ones((layout.sphere.count, layout.columns))
-    wavenumber = np.sqrt(-layout.sphere.laplacian)
-    units[:, layout.wind] = np.maximum(wavenumber, wavenumber[1])[:, None]
-    return units
 
 
 def _field_of_column(layout: Layout) -> np.ndarray:

@@ -56,9 +56,9 @@ def four_dvar(
     background_covariance : float, array_like of shape (size,) or (size, size), or LinearOperator
         B at the *start* of the window: variances, the matrix, or an operator, which is never
         formed. It also preconditions the search; an operator does that well only if it was made
-        as ``U @ U.T``, as `balanced_covariance` is. Without B there is no background term, and the
-        model's norm preconditions. An operator may be singular if the search starts from x_b.
-        Variables with no variance start, and stay, at x_b.
+        as ``U @ U.T``, as `balanced_covariance` is, or by `estimate_covariance`. Without B there is
+        no background term, and the model's norm preconditions. An operator may be singular if the
+        search starts from x_b. Variables with no variance start, and stay, at x_b.
     background : array_like, shape (size,), optional
         x_b; the first guess by default.
     memory : int

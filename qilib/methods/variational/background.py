@@ -30,7 +30,8 @@ class OperatorCovariance:
 
     def apply(self, x: Array) -> Array:
         """Return B⁻¹ x, ignoring variables that have no variance."""
-        return solve_scaled(self.matrix, self._scales, x, NAME, rtol=1e-9)
+        rough = getattr(self.matrix, "rough_inverse", None)  # as an estimated B has
+        return solve_scaled(self.matrix, self._scales, x, NAME, 1e-9, rough)
 
     def solve(self, x: Array) -> Array:
         """Return B x."""
@@ -38,8 +39,8 @@ class OperatorCovariance:
 
     @cached_property
     def root(self) -> LinearOperator | None:
-        """U, if B was made as U @ U.T or a multiple of that."""
-        return _root(self.matrix)
+        """U, if B was made as U @ U.T or a multiple of that, or was estimated."""
+        return getattr(self.matrix, "square_root", None) or _root(self.matrix)
 
     @cached_property
     def _scales(self) -> Array:
