@@ -48,7 +48,7 @@ def _sensitivity_experiments(settings: Settings, day: int) -> xr.Dataset:
         increments,
         lambda name: observed.forecast(settings, x + increments[name].increment, day, 7),
     )
-    cost = np.array([throughout.cost(step.increment) for step in steps]) / throughout.cost()
+    cost = np.array([step.cost for step in steps]) / throughout.cost()
     return xr.Dataset({"forecast": forecast, "cost": ("iteration", cost)}, {"iteration": range(11)})
 
 

@@ -182,3 +182,12 @@ def test_a_nonlinear_descent_never_raises_its_cost():
         assert (np.diff(costs) <= 0).all() and costs[-1] < costs[0]
         rejected += steps[-1].integrations - 3 * 20
     assert rejected > 0
+
+
+def test_a_nonlinear_descent_knows_the_cost_of_each_step_and_a_linear_one_does_not():
+    case = problem((2, 6))
+    steps = case.conjugate_gradients(4, nonlinear=True)
+    assert [step.cost for step in steps] == pytest.approx(
+        [case.cost(s.increment) for s in steps], rel=1e-9
+    )
+    assert case.conjugate_gradients(1)[1].cost is None and case.gradient_step().cost is None

@@ -32,11 +32,14 @@ class Correction:
         The runs over the window that it took, not counting the original forecast.
     predicted_cost : float or None
         The J that linear evolution of the increment would leave, where the method knows it.
+    cost : float or None
+        The J of the nonlinear forecast from the corrected state, where the method has made it.
     """
 
     increment: Array
     integrations: int
     predicted_cost: float | None = None
+    cost: float | None = None
 
 
 class Sensitivity:
@@ -179,7 +182,7 @@ class Sensitivity:
     ) -> list[Correction]:
         """Carry the error back, orthogonalise its effect to earlier ones, and step; repeat."""
         run, errors, increment = self.propagator, self.errors, np.zeros(self._model.size)
-        results, work = [Correction(increment, 0, self.cost())], 0
+        results, work = [Correction(increment, 0, self.cost(), self.cost())], 0
         earlier: list[tuple[Array, Array]] = []
         for _ in range(checks.count("iterations", iterations, increment.size + 50)):
             if nonlinear:
@@ -210,7 +213,8 @@ class Sensitivity:
                     earlier.clear()
             increment, predicted = increment - step * direction, errors - step * effect
             errors = run.trajectory[self._leads] - self._targets if nonlinear else predicted
-            results.append(Correction(increment, work, self._dot(predicted, predicted) / 2))
+            actual = self._dot(errors, errors) / 2 if nonlinear and checked else None
+            results.append(Correction(increment, work, self._dot(predicted, predicted) / 2, actual))
         return results
 
     def _downhill(
