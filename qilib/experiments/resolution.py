@@ -67,7 +67,8 @@ def _truncated(
     settings: Settings, day: int, model: Atmosphere, days: int, norm: Norm | None = None
 ) -> Sensitivity:
     """Return a problem for ``model`` whose error is the resolved part of the control's."""
-    error = observed.sensitivity(settings, day, [24 * days]).errors[0]
+    control = observed.forecast(settings, observed.state(settings, day), day)
+    error = control.values[days] - observed.state(settings, day + days)
     x, steps = (
         model.state_from(settings.model, observed.state(settings, day)),
         model.steps(days=days),
