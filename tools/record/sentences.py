@@ -33,7 +33,8 @@ def load(path: Path) -> dict[str, Any]:
 def add_answers(notebook: NotebookNode, label: str, entry: dict[str, Any]) -> None:
     """Put an entry's answers where `qilib.report.judge` puts its own, unless it has already.
 
-    Verdicts on one source, and findings in the same words, go by their order.
+    Verdicts on one source, and findings in the same words, go by their order. A verdict is left
+    out if its central criterion is no longer the chapter's.
     """
     seen: Counter[str] = Counter()
 
@@ -46,6 +47,8 @@ def add_answers(notebook: NotebookNode, label: str, entry: dict[str, Any]) -> No
         if "verdict" in metadata:
             source = metadata["verdict"]["source"]
             answers = following(source, [v for v in entry["verdicts"] if v["source"] == source])
+            central = output.data["text/plain"].split("\n")[1].partition(": ")[2]
+            answers = [v for v in answers if v["criteria"][0].endswith(f": {central}")]
         elif "held" in metadata:
             lines = []
             for line in output.data["text/plain"].split("\n")[1:]:
