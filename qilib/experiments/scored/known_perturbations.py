@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -12,13 +12,17 @@ from qilib.checks import Array
 from qilib.experiments.scored.declaring import experiment, gathered
 from qilib.experiments.sweeps import stack, sweep
 from qilib.experiments.weather import Settings, bred_cases
+from qilib.linear.propagator import Propagator
 from qilib.linear.stepping import Dissipation
 from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.models.atmosphere.energy import Kind
 from qilib.models.atmosphere.model import Atmosphere
-from qilib.models.atmosphere.physics import Physics
+from qilib.models.atmosphere.physics import Physics, boundary_layer
 
 SIMPLE = Physics(relaxation=0)
+MIXING = 10.0  # m²/s: a usual eddy diffusivity for the boundary layer
+NCEP_LEVELS = 28  # with few levels, the lowest is a whole boundary layer
+LONG_WAVES = 20  # the truncation at which NCEP scored its forecasts
 AMPLITUDES, DAYS = np.array([0.01, 0.1, 1.0, 3.0]), [1, 2, 3, 5]
 
 
@@ -49,22 +53,31 @@ def _likeness(model: Atmosphere, a: Array, b: Array) -> xr.Dataset:
 def simple_physics(settings: Settings) -> xr.Dataset:
     """Score one-day runs with less physics, along "case".
 
-    Returns the forecast's "kinetic" energy by "physics" and "sigma"; and the "correlation" and
-    ratio of "amplitude" of the linear perturbation without heating and the nonlinear one, by
-    "field".
+    Returns the forecast's "kinetic" energy by "physics" and "sigma", with `NCEP_LEVELS`; and the
+    "correlation" and ratio of "amplitude" of the linear perturbation without heating and the
+    nonlinear one, by "field".
     """
     return _each_case(settings, _simple_physics).transpose("physics", ...)
 
 
 @cached
 def _simple_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
-    day, none = model.steps(days=1), Physics.none()
-    physics = {"no physics": none, "drag": replace(none, drag=1), "drag and diffusion": SIMPLE}
+    thin = replace(model, levels=NCEP_LEVELS, precision="single")
+    sigma, day = thin._layout.sigma, model.steps(days=1)
+    fields = model.to_xarray(x).interp(sigma=sigma, kwargs={"fill_value": "extrapolate"})
+    start = thin.from_sigma_levels(fields)
+    # The surface drag takes as much from the whole column as the full physics does.
+    whole = float(boundary_layer(sigma).sum())
+    dragged = replace(Physics.none(), surface_drag=whole)
+    smoothed = replace(dragged, hyperdiffusion=None)
+    physics = {"no physics": Physics.none(), "surface drag": dragged}
+    physics["and horizontal diffusion"] = smoothed
+    physics["and vertical diffusion"] = replace(smoothed, vertical_diffusion=MIXING)
     physics["full physics"] = model.physics
 
     def kinetic(name: str) -> xr.DataArray:
-        end = replace(model, physics=physics[name]).forecast(x, day)
-        return model.energy_profile(end, "kinetic")
+        end = replace(thin, physics=physics[name]).forecast(start, day)
+        return thin.energy_profile(end, "kinetic")
 
     alike = _likeness(model, model.linearize(x, day) @ dx, _difference(model, x, dx))
     return alike.assign(kinetic=stack("physics", physics, kinetic))
@@ -93,10 +106,10 @@ def _linear_range(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Datas
 def recovery(settings: Settings) -> xr.Dataset:
     """Run a one-day difference backward and then forward again, along "case".
 
-    Returns the "correlation" and ratio of "amplitude" with the truth, by "stage" and "field"; the
-    "round trip" error by "size", "norm" and "sigma", and its "overall" total; the share of the
-    initial energy "lost", and of that in "short" waves; and the energy over the true one without
-    friction, "forward" and "backward".
+    Returns the "correlation" and ratio of "amplitude" with the truth, by "stage" and "field", where
+    the last stage is the start's `LONG_WAVES`; the "round trip" error by "size", "norm" and
+    "sigma", and its "overall" total; the share of the initial energy "lost", and of that in "short"
+    waves; and the energy over the true one without friction, "forward" and "backward".
     """
     return _each_case(settings, _recovery)
 
@@ -116,7 +129,12 @@ def _recovery(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
         return model.energy_profile(returned - e, kind) / model.energy_profile(e, kind)
 
     recovered, returned, e = trips["full size"]
-    pairs, wrong = {"start": (recovered, dx), "end": (returned, e)}, recovered - dx
+    pairs: dict[str, tuple] = {"start": (recovered, dx), "end": (returned, e)}
+    wrong = recovered - dx
+    long = replace(model, truncation=min(LONG_WAVES, model.truncation))
+    pairs["start, long waves"] = tuple(
+        model.from_model(long, long.from_model(model, [recovered, dx]))
+    )
     planetary = replace(model, truncation=2 * model.truncation // 3)
     bare = replace(model, linear_physics=Physics.none()).linearize(x, day)
     return stack("stage", pairs, lambda stage: _likeness(model, *pairs[stage])).assign(
@@ -165,6 +183,7 @@ def losses(settings: Settings) -> xr.Dataset:
     """Recover a linear perturbation under one "dissipation" at a time, in four cases.
 
     Returns the share of its energy that is "missed", and the share of that which "survives" a day.
+    Also what is missed if the dissipation acts only on the way "forward", or only "backward".
     """
     return _each_case(settings, _losses, most=4)
 
@@ -177,10 +196,17 @@ def _losses(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
         "diffusion": replace(Physics.none(), hyperdiffusion=model.physics.hyperdiffusion),
     }
 
+    @cache
+    def along(name: str) -> Propagator:
+        return replace(model, linear_physics=dissipations[name]).linearize(x, model.steps(days=1))
+
     def score(name: str) -> xr.Dataset:
-        run = replace(model, linear_physics=dissipations[name]).linearize(x, model.steps(days=1))
-        miss = run.quasi_inverse() @ (run @ dx) - dx
-        true, missed, survives = model.energy([dx, miss, run @ miss])
-        return xr.Dataset({"missed": missed / true, "survives": survives / missed})
+        run, free = along(name), along("none")
+        damped, back = run @ dx, run.quasi_inverse()
+        miss = back @ damped - dx
+        misses = {"missed": miss, "forward": free.quasi_inverse() @ damped - dx}
+        misses["backward"] = back @ (free @ dx) - dx
+        shares = {key: model.energy(one) / model.energy(dx) for key, one in misses.items()}
+        return xr.Dataset(shares | {"survives": model.energy(run @ miss) / model.energy(miss)})
 
     return stack("dissipation", dissipations, score)
