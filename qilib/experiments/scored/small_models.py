@@ -12,7 +12,7 @@ from qilib.experiments.kalnay2000 import Settings, gather, noisy_cases, tuned_lb
 from qilib.experiments.scored.declaring import gathered
 from qilib.experiments.sweeps import stack
 from qilib.linear.stepping import Dissipation
-from qilib.methods.cycling.filters import ThreeDVar
+from qilib.methods.cycling.filters import Method
 from qilib.methods.cycling.twin import twin_experiment
 from qilib.methods.observing.networks import Network
 from qilib.methods.observing.observations import Observations
@@ -26,14 +26,14 @@ EXACT = partial(UNGUARDED, dissipation="exact")
 LBFGS = partial(four_dvar, iterations=200, tolerance=1e-14)
 
 
-def kinship(cycles: int = 4000) -> xr.Dataset:
-    """Trace one-day errors of a Lorenz 96 cycle back, every five days.
+def kinship(method: Method, cycles: int = 4000) -> xr.Dataset:
+    """Trace one-day errors of a Lorenz 96 cycle with this analysis back, every five days.
 
     Returns the "cosine" of each "estimate" with each kind of "vector", by "case", and its mean by
     "chance".
     """
     model, network = Lorenz96(), Network(range(40), error=0.2)
-    run = twin_experiment(model, network, ThreeDVar(0.01), cycles, keep=["analysis"])
+    run = twin_experiment(model, network, method, cycles, keep=["analysis"])
     analyses = run["analysis"].values
 
     def cosine(a: Array, b: Array) -> Array:
