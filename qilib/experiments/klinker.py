@@ -3,7 +3,7 @@
 Every cost is the total energy of the two-day error north of 30°N, unless it says otherwise.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 
@@ -38,6 +38,7 @@ __all__ = [
 NORTH = Region(30, 90)
 # How long after the initial time each cost can be computed.
 WAITING_HOURS = {"J48": 48, "J24": 24, "J48/24": 24, "J48/36": 12}
+MILDLY = 5 / 6  # of the truncation, in a simplified model that is still a good one
 
 
 def problem(
@@ -55,14 +56,18 @@ def problem(
     )
 
 
-def gradients(settings: Settings) -> xr.Dataset:
-    """Return the energy "gradient" and the two-day "error" along "day" and "entry"."""
-    return sweep("day", settings.case_days, lambda day: _gradient(settings.world, day))
+def gradients(settings: Settings, model: Atmosphere | None = None) -> xr.Dataset:
+    """Return the energy "gradient" and the two-day "error" along "day" and "entry".
+
+    A ``model`` takes the place of the settings' own, for instance to give it another adjoint.
+    """
+    chosen = model or settings.fast_model
+    return sweep("day", settings.case_days, lambda day: _gradient(settings.world, day, chosen))
 
 
 @cached
-def _gradient(settings: Settings, day: int) -> xr.Dataset:
-    case = problem(settings, day, model=settings.fast_model)
+def _gradient(settings: Settings, day: int, model: Atmosphere) -> xr.Dataset:
+    case = problem(settings, day, model=model)
     return xr.Dataset({"gradient": ("entry", case.gradient()), "error": ("entry", case.errors[0])})
 
 
@@ -123,16 +128,17 @@ def observation_parabola(settings: Settings, day: int, increment: Array) -> xr.D
     )
 
 
-def _coarse(settings: Settings) -> Atmosphere:
-    """Return the simplified model: about five sixths of the truncation, and no heating."""
+def _coarse(settings: Settings, share: float = MILDLY) -> Atmosphere:
+    """Return the simplified model: a share of the truncation, and no heating."""
     physics = replace(settings.model.physics, relaxation=0)
-    return replace(settings.model, truncation=round(settings.truncation * 5 / 6), physics=physics)
+    truncation = max(round(settings.truncation * share), 5)
+    return replace(settings.model, truncation=truncation, physics=physics)
 
 
-def _with_coarse_linear_model(settings: Settings) -> Atmosphere:
-    coarse = _coarse(settings)
+def _with_coarse_linear_model(settings: Settings, share: float = MILDLY) -> Atmosphere:
+    coarse = _coarse(settings, share)
     return replace(
-        settings.model, linear_physics=coarse.physics, linear_truncation=coarse.truncation
+        settings.fast_model, linear_physics=coarse.physics, linear_truncation=coarse.truncation
     )
 
 
@@ -142,6 +148,7 @@ def known_error(
     *,
     growing: bool = False,
     iterations: Iterable[int] = (3, 30, 60),
+    shares: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Make an analysis error by withholding one wind report over the Pacific, and try to find it.
 
@@ -152,9 +159,17 @@ def known_error(
     "simplified" would itself make of it; and the "estimate" of the initial error from the full
     model's two-day error, with its "integrations", by "scheme": each number of adjoint
     ``iterations``, the quasi-inverse, and four Krylov steps. The cost is global.
+
+    The simplified model has no heating, and five sixths of the truncation. To try others in its
+    place, give each a name and its share of the truncation in ``shares``.
     """
     counts = [checks.integer("iterations", n) for n in iterations]
-    return sweep("day", days, lambda day: _known_error(settings.world, day, growing, counts))
+    shares = {"simplified": MILDLY} if shares is None else dict(shares)
+    if "same" in shares or any(checks.positive("shares", n) > 1 for n in shares.values()):
+        raise ValueError(f"shares must be at most 1, and none may be called 'same', not {shares}")
+    return sweep(
+        "day", days, lambda day: _known_error(settings.world, day, growing, counts, shares)
+    )
 
 
 def _planted(settings: Settings, day: int, growing: bool) -> tuple[Array, Array]:
@@ -175,36 +190,41 @@ def _planted(settings: Settings, day: int, growing: bool) -> tuple[Array, Array]
         return true, analysis((nearest[0], int(0.3 * model.levels)))
     reports = product(nearest[:3], np.flatnonzero((sigma > 0.25) & (sigma < 0.7)))
     starts = np.array([true, *map(analysis, reports)])
-    ends = model.forecast(starts, model.steps(days=2))
+    ends = settings.fast_model.forecast(starts, model.steps(days=2))
     growth = model.energy(ends[1:] - ends[0]) / model.energy(starts[1:] - true)
     return true, starts[1 + growth.argmax()]
 
 
 @cached
-def _known_error(settings: Settings, day: int, growing: bool, iterations: list[int]) -> xr.Dataset:
-    model = replace(settings.model, linear_physics=None)
+def _known_error(
+    settings: Settings, day: int, growing: bool, iterations: list[int], shares: dict[str, float]
+) -> xr.Dataset:
+    model = replace(settings.fast_model, linear_physics=None)
     (true, flawed), steps = _planted(settings, day, growing), model.steps(days=2)
     verifying = {steps: model.forecast(true, steps)}
 
     def recover(name: str) -> xr.Dataset:
-        own = model if name == "same" else _coarse(settings)
-        ends = own.forecast(own.from_model(model, [flawed, true]), steps)
-        case = Sensitivity(
-            model if name == "same" else _with_coarse_linear_model(settings), flawed, verifying
-        )
+        if name == "same":
+            case = Sensitivity(model, flawed, verifying)
+            error = case.errors[0]
+        else:
+            case = Sensitivity(_with_coarse_linear_model(settings, shares[name]), flawed, verifying)
+            own = _coarse(settings, shares[name])
+            ends = own.forecast(own.from_model(model, [flawed, true]), steps)
+            error = model.from_model(own, ends[0] - ends[1])
         descent = case.conjugate_gradients(max(iterations))
         found = {f"{n} iterations": descent[n] for n in iterations}
         found |= {"quasi-inverse": case.quasi_inverse(), "4 Krylov steps": case.krylov(4)[4]}
         return xr.Dataset(
             {
-                "error": ("entry", model.from_model(own, ends[0] - ends[1])),
+                "error": ("entry", error),
                 "estimate": (("scheme", "entry"), [-step.increment for step in found.values()]),
                 "integrations": ("scheme", [step.integrations for step in found.values()]),
             },
             {"scheme": list(found)},
         )
 
-    return stack("linear", ["same", "simplified"], recover).assign(initial=("entry", flawed - true))
+    return stack("linear", ["same", *shares], recover).assign(initial=("entry", flawed - true))
 
 
 def resolution_forecasts(settings: Settings, days: Iterable[int]) -> xr.Dataset:
@@ -217,8 +237,8 @@ def resolution_forecasts(settings: Settings, days: Iterable[int]) -> xr.Dataset:
 
 @cached
 def _resolutions(settings: Settings, day: int) -> xr.Dataset:
-    linear = replace(_with_coarse_linear_model(settings), precision=settings.precision)
-    case, fine = problem(settings, day, model=linear), settings.fast_model
+    case = problem(settings, day, model=_with_coarse_linear_model(settings))
+    fine = settings.fast_model
     x = observed.state(settings, day)
     starts = {"control": x, "corrected": x + case.conjugate_gradients(3)[3].increment}
     models = {"coarse": replace(fine, truncation=_coarse(settings).truncation), "fine": fine}

@@ -27,6 +27,7 @@ def test_plain_settings_keep_their_meaning_and_the_book_has_the_papers_set_up():
     assert plain.nature.truncation == plain.model.truncation == 21
     assert book.nature.truncation > book.model.truncation >= 31
     assert book.model.linear_physics.relaxation == 0
+    assert book.calibrated and not plain.calibrated
     assert book.independent() == book and plain.independent().case_days == range(10, 55, 5)
     with pytest.raises(ValueError, match="first_day must be from 10 to 12"):
         replace(book, first_day=13)
@@ -43,14 +44,25 @@ def test_the_continuous_cycle_runs_on_the_days_between_its_cases():
     xr.testing.assert_identical(spaced, daily.sel(day=[10, 15]))
 
 
-def test_the_growing_error_grows_at_least_as_much_as_the_first_report():
+def test_the_growing_error_grows_more_than_the_first_report():
     def growth(growing):
-        known = klinker.known_error(SMALL, [10], growing=growing).isel(day=0)
+        known = klinker.known_error(SMALL, [10, 15], growing=growing, iterations=[1])
         return SMALL.model.energy(known.error.sel(linear="same")) / SMALL.model.energy(
             known.initial
         )
 
-    assert growth(True) >= growth(False)
+    gain = growth(True) / growth(False)
+    assert gain.min() >= 1 and gain.max() > 1.01
+
+
+def test_a_simplified_model_finds_nothing_beyond_its_share_of_the_truncation():
+    known = klinker.known_error(SMALL, [10], iterations=[1], shares={"T5": 0.6, "T7": 0.9})
+    found = known["estimate"].sel(day=10, scheme="1 iterations")
+    for name, truncation in [("T5", 5), ("T7", 7), ("same", 8)]:
+        entries = np.flatnonzero(found.sel(linear=name))
+        assert entries[-1] + 1 == qilib.Atmosphere(truncation, 4).size
+    with pytest.raises(ValueError, match="shares must be at most 1"):
+        klinker.known_error(SMALL, [10], shares={"finer": 2})
 
 
 @pytest.mark.parametrize("size", ["book", "paper"])

@@ -12,7 +12,7 @@ from qilib.experiments import klinker, measures, observed
 from qilib.experiments.klinker import NORTH
 from qilib.experiments.observed import Settings
 from qilib.experiments.scored.declaring import experiment, gathered
-from qilib.experiments.sweeps import stack
+from qilib.experiments.sweeps import stack, sweep
 from qilib.linear.stepping import Dissipation
 from qilib.methods.globe.scores import anomaly_correlation, area_mean, rms
 from qilib.methods.tracing.sensitivity import Sensitivity
@@ -21,6 +21,8 @@ from qilib.models.atmosphere.regions import Region
 
 PACIFIC = Region(10, 75, 120, 280)
 NEAR_THE_REPORT = Region(15, 65, 145, 215)
+# Of the truncation. ECMWF's T63 kept 0.3 of its T213, and still resolved the storms.
+SHARES = {"four fifths": 0.8, "half": 0.5, "three tenths": 0.3}
 
 
 def krylov_filter(case: Sensitivity) -> xr.Dataset:
@@ -60,7 +62,8 @@ def key_errors(settings: Settings) -> xr.Dataset:
     By "scheme" and "lead": the anomaly "correlation", the "rms" error and the "size" of the change
     in height. By "lead", the likeness of the changes: from the two "norms", from "three and ten"
     iterations, from the "twins", and to the one "needed". By "scheme", the observations' "α0",
-    "σ0", "change in Jo" and "fresh α0". And by "iteration", the share of the true error "left".
+    "σ0", "change in Jo" and "fresh α0", and the truth's "true α". And by "iteration", the
+    share of the true error "left".
     """
     return _key_errors(settings.independent())
 
@@ -101,13 +104,15 @@ def _fit(settings: Settings, day: int, increment: Array) -> xr.Dataset:
     misfit = (settings.stations @ observed.state(settings, day) - fresh) / error
     seen = settings.stations @ increment / error
     more = {"change in Jo": fit["at 1"] - fit["at 0"], "fresh α0": -(seen @ misfit) / (seen @ seen)}
+    needed, model = truth - observed.state(settings, day), settings.model
+    more["true α"] = model.norm.inner(needed, increment) / model.energy(increment)
     return fit[["α0", "σ0"]].assign(more)
 
 
 def planted(settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
     """Return `klinker.known_error` in four cases, and its streamfunctions at the error's level."""
     days = settings.independent().case_days[:4]
-    known = klinker.known_error(settings, days, growing=True, iterations=[3, 30])
+    known = klinker.known_error(settings, days, growing=True, iterations=[3, 30], shares=SHARES)
     level = measures.profiles(settings, known["initial"], "kinetic").idxmax("sigma")
 
     def streamfunction(part: xr.DataArray) -> xr.DataArray:
@@ -127,14 +132,14 @@ def known_error(settings: Settings) -> xr.Dataset:
     """Score the `planted` errors and their estimates, by "day".
 
     Of the error: the share that is "local", how even a "dipole" it is, how far it moves "east" and
-    "north", and how its energy has "grown"; and how much "weaker" and how "similar" the simplified
-    model makes it. By "linear" model and "scheme": the estimate's "shape", "amplitude", "estimated
+    "north", and how its energy has "grown"; and how much "weaker" and how "similar" each
+    "linear" model makes it. By that and "scheme": the estimate's "shape", "amplitude", "estimated
     dipole", "integrations" and the energy "missed". And what is "missed by the inverse", by
     "window".
     """
     (known, stream), model = planted(settings), settings.model
     initial, estimate = stream["initial"], stream["estimate"]
-    full, simple = stream["error"].transpose("linear", ...)
+    full, simple = stream["error"].sel(linear="same", drop=True), stream["error"]
     energy = measures.energy(settings, known["initial"])
 
     def moved(axis: str) -> xr.DataArray:
@@ -198,7 +203,36 @@ def finer_model(settings: Settings) -> xr.Dataset:
 
 @experiment
 def waiting(settings: Settings) -> xr.Dataset:
-    """Return the northern "correlation" and "rms" of `klinker.lagged_forecasts`, in eight cases."""
+    """Return the northern "correlation" and "rms" of `klinker.lagged_forecasts`, in eight cases.
+
+    Three more schemes are controls for J48/36: its "minus" twin, the "mean of twins", and a
+    "random" increment of the same energy, which three iterations make from an unrelated error.
+    """
     settings = settings.independent()
-    runs = klinker.lagged_forecasts(replace(settings, cases=min(8, settings.cases)))
-    return gathered(_northern_skill(settings, runs["forecast"]))
+    settings = replace(settings, cases=min(8, settings.cases))
+    runs, days = klinker.lagged_forecasts(settings)["forecast"], list(settings.case_days)
+    plus = runs.sel(scheme="J48/36", drop=True)
+    increments = (plus - runs.sel(scheme="control", drop=True)).sel(lead=0)
+
+    def controls(day: int) -> xr.Dataset:
+        other = days[days.index(day) - len(days) // 2]
+        return _controls(settings.world, day, other, increments.sel(day=day).values)
+
+    more = sweep("day", days, controls)["forecast"]
+    twins = ((plus + more.sel(scheme="minus", drop=True)) / 2).expand_dims(scheme=["mean of twins"])
+    return gathered(_northern_skill(settings, xr.concat([runs, more, twins], "scheme")))
+
+
+@cached
+def _controls(settings: Settings, day: int, other: int, increment: Array) -> xr.Dataset:
+    model, x = settings.fast_model, observed.state(settings, day)
+    # Another day's error has the right size and scales, and knows nothing of this day.
+    then, now = (observed.forecast(settings, observed.state(settings, n), n) for n in (other, day))
+    unrelated = then.values[2] - observed.state(settings, other + 2)
+    verifying = {model.steps(days=2): now.values[2] - unrelated}
+    case = Sensitivity(model, x, verifying, norm=model.energy_norm(region=NORTH))
+    random = case.conjugate_gradients(3)[3].increment
+    random *= np.sqrt(model.energy(increment) / model.energy(random))
+    starts = {"minus": x - increment, "random": x + random}
+    forecast = stack("scheme", starts, lambda name: observed.forecast(settings, starts[name], day))
+    return xr.Dataset({"forecast": forecast})
