@@ -1,27 +1,25 @@
 """Where the two-day error is sensitive, in two seasons and in two models."""
 
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
 import xarray as xr
 
-from qilib.cache import cached
 from qilib.experiments import klinker, measures, observed
 from qilib.experiments.klinker import NORTH
 from qilib.experiments.observed import CYCLES_A_DAY, INDEPENDENT_DAYS, Settings
 from qilib.experiments.scored.declaring import experiment, gathered
-from qilib.experiments.scored.explaining import worlds
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import stack
 from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.models.atmosphere.regions import Region
 
 
-def _daily_gradients(world: Settings) -> xr.Dataset:
-    """Return the gradients of up to seven blocks of five days."""
-    days = INDEPENDENT_DAYS * (min(8, world.cases) - 1)
-    runs = klinker.gradients(replace(world, spacing=1, cases=days))
-    return runs.assign_coords(block=(runs["day"] - world.first_day) // INDEPENDENT_DAYS)
+def _daily(world: Settings) -> Settings:
+    """Return settings with a case on every day of up to seven blocks of five."""
+    return replace(world, spacing=1, cases=INDEPENDENT_DAYS * (min(8, world.cases) - 1))
+
+
+def _in_blocks(runs: xr.Dataset) -> xr.Dataset:
+    return runs.assign_coords(block=(runs["day"] - runs["day"][0]) // INDEPENDENT_DAYS)
 
 
 def _on_levels(world: Settings, gradients: xr.DataArray) -> xr.Dataset:
@@ -37,7 +35,7 @@ def season_maps(settings: Settings) -> xr.Dataset:
 
 
 def _season(world: Settings) -> xr.Dataset:
-    runs = _daily_gradients(world)
+    runs = _in_blocks(klinker.gradients(_daily(world)))
     gradient = _on_levels(world, runs["gradient"])["temperature"].sel(sigma=0.73, method="nearest")
     analyses = observed.control(world)["analysis"].sel(cycle=CYCLES_A_DAY * (runs["day"] + 2))
     forecast, analysed = (
@@ -64,31 +62,38 @@ def seasons(settings: Settings) -> xr.Dataset:
     return gathered({"rms": size, "whole": likeness(maps), "waves": likeness(waves)})
 
 
+def worse_world(settings: Settings) -> Settings:
+    """Return the same truth and stations, with a model whose physics is twice as wrong."""
+    settings = settings.independent()
+    return settings.shortened(
+        min(8, settings.cases), model_error=2.0, background_wind=settings.assumed_wind
+    )
+
+
 @experiment
 def better_model(settings: Settings) -> xr.Dataset:
     """Return the gradient's RMS "vorticity" at each σ, and the "error", by "model" and "day".
 
-    On the middle day of each block, the worse model's adjoint is also "lent" the better's
-    diffusion.
+    Both adjoints have the better model's physics. On the middle day of each block, the mean over σ
+    is also given for the worse model's "own" adjoint.
     """
-    settings = settings.independent()
-    both = {"Worse model": worlds(settings)["worse"], "Better model": settings}
+    better, worse = _daily(settings.independent()), _daily(worse_world(settings))
+    lent = replace(worse.fast_model, linear_physics=better.model._linear_physics)
+    runs = {
+        "Worse model": klinker.gradients(worse, lent),
+        "Better model": klinker.gradients(better),
+    }
 
-    def score(name: str) -> xr.Dataset:
-        runs = _daily_gradients(both[name])
-        vorticity = rms(_on_levels(settings, runs["gradient"])["vorticity"], NORTH)
-        return gathered({"vorticity": vorticity, "error": measures.energy(settings, runs["error"])})
+    def score(run: xr.Dataset) -> xr.Dataset:
+        vorticity = rms(_on_levels(settings, run["gradient"])["vorticity"], NORTH)
+        return gathered({"vorticity": vorticity, "error": measures.energy(settings, run["error"])})
 
-    scores, weaker = stack("model", both, score), settings.model.physics.hyperdiffusion
-    middles = scores["day"].values[2::INDEPENDENT_DAYS].tolist()
-    lent = sweep("day", middles, partial(_with_diffusion, both["Worse model"].world, weaker))
-    size = rms(_on_levels(settings, lent["gradient"])["vorticity"], NORTH).mean("sigma")
-    blocks = np.arange(scores.sizes["day"]) // INDEPENDENT_DAYS
-    return gathered({**scores, "lent": size}).assign_coords(block=("day", blocks))
-
-
-@cached
-def _with_diffusion(world: Settings, hyperdiffusion: float | None, day: int) -> xr.Dataset:
-    physics = replace(world.model._linear_physics, hyperdiffusion=hyperdiffusion)
-    case = klinker.problem(world, day, model=replace(world.model, linear_physics=physics))
-    return xr.Dataset({"gradient": ("entry", case.gradient())})
+    middles = replace(
+        worse,
+        first_day=worse.first_day + 2,
+        spacing=INDEPENDENT_DAYS,
+        cases=worse.cases // INDEPENDENT_DAYS,
+    )
+    own = score(klinker.gradients(middles))["vorticity"].mean("sigma")
+    scores = stack("model", runs, lambda name: score(runs[name]))
+    return _in_blocks(gathered({**scores, "own": own}))
