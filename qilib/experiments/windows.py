@@ -12,10 +12,12 @@ from qilib.experiments import observed
 from qilib.experiments.observed import CYCLES_A_DAY, Settings
 from qilib.experiments.sweeps import stack, sweep
 from qilib.methods.cycling.cycles import assimilate
+from qilib.methods.globe.scores import area_mean
 from qilib.methods.observing.observations import Observations
 from qilib.methods.variational.adjoint_descent import four_dvar
 from qilib.methods.variational.analysis import Analysis
 from qilib.methods.variational.inverse_descent import inverse_3dvar
+from qilib.models.atmosphere.model import Atmosphere
 
 __all__ = ["observations", "race", "stretched"]
 
@@ -36,6 +38,16 @@ def observations(settings: Settings, day: int) -> list[Observations]:
     ]
 
 
+def noise(model: Atmosphere, x: Array) -> float:
+    """Return the mean size of ∂²pₛ/∂t², in hPa/h², over four hours of the forecast from ``x``.
+
+    Weather changes the surface pressure pₛ slowly, so this measures gravity waves.
+    """
+    run = model.trajectory(x, model.steps(hours=4))
+    pressure = model.to_xarray(run, ("step",))["surface_pressure"] / 100
+    return float(area_mean(abs(pressure.diff("step", 2))).mean()) / (model.dt / 3600) ** 2
+
+
 def race(
     settings: Settings, days: Iterable[int], iterations: Iterable[int] = (1, 3, 10)
 ) -> xr.Dataset:
@@ -44,7 +56,8 @@ def race(
     Returns the energy of the true "error", in J/kg, along "day", "scheme", "iterations" and "lead"
     (0, 1 and 4 days from the window's start), and the "integrations" spent. The two 4D-Vars are
     scored after each number of ``iterations``, inverse 3D-Var after 1 and 2, and "background"
-    and "cycled 3D-Var" under 0; the rest is NaN. All count the forecast to the window's end.
+    and "cycled 3D-Var" under 0; the rest is NaN. All count the forecast to the window's end. The
+    `noise` is that of a forecast from there.
     """
     counts = [checks.integer("iterations", n) for n in iterations]
     return sweep("day", days, lambda day: _race(settings.world, day, counts))
@@ -52,7 +65,7 @@ def race(
 
 @cached
 def _race(settings: Settings, day: int, counts: list[int]) -> xr.Dataset:
-    model, background = settings.model, observed.state(settings, day)
+    model, background = settings.fast_model, observed.state(settings, day)
     window = (observations(settings, day), model.steps(days=1))
     covariance = settings.method.covariance
     inverse = inverse_3dvar(model, background, *window, 2, background_covariance=covariance)
@@ -69,8 +82,12 @@ def _race(settings: Settings, day: int, counts: list[int]) -> xr.Dataset:
 
     def scored(states: Iterable[Array], integrations: int) -> xr.Dataset:
         truth = [observed.state(settings, day + lead, "truth") for lead in LEADS]
-        error = model.energy(np.array(list(states)) - truth)
-        variables = {"error": ("lead", error), "integrations": float(integrations)}
+        states = np.array(list(states))
+        variables = {
+            "error": ("lead", model.energy(states - truth)),
+            "integrations": float(integrations),
+        }
+        variables["noise"] = noise(model, states[1])
         return xr.Dataset(variables, {"lead": list(LEADS)})
 
     def forecast(x: Array) -> Array:
@@ -111,7 +128,7 @@ def stretched(settings: Settings, days: Iterable[int], factors: Iterable[float])
 @cached
 def _stretched(settings: Settings, day: int, factors: list[float]) -> xr.Dataset:
     model, background, data = (
-        settings.model,
+        settings.fast_model,
         observed.state(settings, day),
         observations(settings, day),
     )
