@@ -106,7 +106,9 @@ class Settings(Sized):
     precision: Literal["double", "single"] = "double"
     calibrated: bool = False
 
+    QUICK: ClassVar = {"calibrated": True}
     BOOK: ClassVar = {
+        **QUICK,
         "truncation": 31,
         "nature_truncation": Preferred(53),
         "simplified": True,
@@ -117,7 +119,7 @@ class Settings(Sized):
         "precision": "single",
     }
     # Nature stays 1.7 times as fine as the model.
-    _T62: ClassVar = {"truncation": 62, "nature_truncation": 106, "station_count": 700}
+    _T62: ClassVar = {"truncation": 62, "nature_truncation": 106}
     FINE: ClassVar = {**_T62, "levels": 10, "cases": 8, "days": 52}
     PAPER: ClassVar = {**_T62, "levels": 28}
 
@@ -177,7 +179,12 @@ class Settings(Sized):
         """The analysis."""
         if not self.calibrated:
             return _system(self)[3]
-        return _calibrated(replace(self.world, days=TRAINING_DAYS, calibrated=False))
+        return _calibrated(self._training)
+
+    @property
+    def _training(self) -> "Settings":
+        """The world whose cycle, with the hand-made B, gives the first estimate."""
+        return replace(self.world, days=TRAINING_DAYS, calibrated=False)
 
     @property
     def assumed_wind(self) -> float:

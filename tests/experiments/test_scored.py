@@ -8,14 +8,17 @@ import pytest
 import xarray as xr
 
 from qilib.experiments import (
+    centring,
     hansen2000,
     kalnay2000,
+    klinker,
     measures,
     observed,
     pu1997a,
     scored,
     smoothing,
     weather,
+    windows,
 )
 from qilib.experiments.scored.declaring import gathered
 
@@ -76,17 +79,70 @@ def test_a_correction_changes_the_true_error_by_the_law_of_cosines():
 
 def test_the_experiments_agree_on_the_runs_that_they_share():
     plain = scored.corrections(SMALL).sel(scheme="control")
-    usual = scored.model_error(SMALL)["error"].sel(world="the book's", scheme="control")
-    np.testing.assert_allclose(usual, plain["true"].transpose(*usual.dims))
     skill = scored.control_skill(SMALL)["correlation"].sel(against="analysis")
     np.testing.assert_allclose(skill, plain["correlation"].transpose(*skill.dims))
     old = scored.iterated_once(SMALL)["rivals"].sel(forecast="old", estimate="adjoint")
     np.testing.assert_allclose(old, skill.sel(lead=5, region=old["region"]).transpose(*old.dims))
 
 
-def test_a_perfect_model_has_no_error_of_its_own():
-    own = scored.model_error(SMALL)["own"]
-    assert own.sel(world="perfect").max() < 0.05 * own.sel(world="worse").min()
+def test_diffusion_on_the_way_forward_alone_loses_less_than_on_both_ways():
+    losses = scored.losses(WEATHER)
+    free, damped = losses.sel(dissipation="none"), losses.sel(dissipation="diffusion")
+    np.testing.assert_allclose([free["forward"], free["backward"]], [free["missed"]] * 2)
+    assert (free["missed"] < damped["forward"]).all() and (
+        damped["forward"] < damped["missed"]
+    ).all()
+
+
+def test_the_truth_asks_for_the_factor_that_the_error_left_implies():
+    scores = scored.key_errors(SMALL).sel(day=10, scheme="3 iterations")
+    step = klinker.key_errors(SMALL, [10])["increment"].sel(day=10, iteration=3).values
+    needed = observed.state(SMALL, 10, "truth") - observed.state(SMALL, 10)
+    left = SMALL.model.energy(needed - np.outer([0, 1, 2], step))
+    a, b, _ = np.polyfit([0, 1, 2], left, 2)
+    assert scores["true α"] == pytest.approx(-b / (2 * a), rel=1e-6)
+
+
+def test_the_controls_of_the_shortest_wait_start_as_far_from_the_analysis_as_it_does():
+    start = scored.waiting(SMALL)["rms"].sel(lead=0)
+    np.testing.assert_allclose(start.sel(scheme="minus"), start.sel(scheme="J48/36"), rtol=0.02)
+    assert (start.sel(scheme="mean of twins") < 1e-9).all() and (
+        start.sel(scheme="random") > 0
+    ).all()
+
+
+def test_the_parts_of_a_centred_window_add_up_to_the_3dvar_of_all_its_reports():
+    background, _, reports = centring.window(SMALL, 10)
+    parts = centring.parts(SMALL, reports, [background] * 3)
+    values = np.empty((30, SMALL.stations.shape[0] // 30))
+    for slot, report in enumerate(reports):
+        values[slot::3] = report.values.reshape(10, -1)
+    H, B = (
+        operator @ np.eye(SMALL.model.size)
+        for operator in (SMALL.stations, SMALL.method.covariance)
+    )
+    system = H @ B @ H.T + np.diag(SMALL.network.error**2)
+    exact = B @ H.T @ np.linalg.solve(system, values.ravel() - H @ background)
+    assert SMALL.model.energy(parts.sum(axis=0) - exact) < 1e-5 * SMALL.model.energy(exact)
+
+
+def test_a_perfect_model_carries_complete_innovations_to_the_centre():
+    uncarried, carried = scored.centred(replace(SMALL, model_error=0.0))["miss"].T
+    assert (carried < uncarried / 5).all()
+
+
+def test_noise_is_that_of_a_gravity_wave_and_not_of_a_balanced_change():
+    model, x = SMALL.model, observed.state(SMALL, 10, "truth")
+    fields = model.to_xarray(x)
+    fields["surface_pressure"] += (
+        300
+        * np.cos(np.radians(4 * fields["longitude"]))
+        * np.cos(np.radians(fields["latitude"])) ** 4
+    )
+    rung = model.from_sigma_levels(fields)
+    quiet, filtered, loud = (windows.noise(model, y) for y in (x, model.digital_filter(rung), rung))
+    assert loud > 3 * quiet
+    assert quiet < filtered < loud / 2
 
 
 def test_the_crossed_worlds_differ_in_one_thing_at_a_time():

@@ -40,8 +40,8 @@ def test_one_variable_chooses_the_size(monkeypatch, module):
     assert (
         module.Settings.sized() == module.Settings.sized("paper") != module.Settings.sized("book")
     )
-    shorter = {"cycles": 1000, "replicates": 2} if module is hansen2000 else {}
-    assert module.Settings.sized("quick") == module.Settings(**shorter)
+    changes = {hansen2000: {"cycles": 1000, "replicates": 2}, observed: {"calibrated": True}}
+    assert module.Settings.sized("quick") == module.Settings(**changes.get(module, {}))
     monkeypatch.setenv("QILIB_SIZE", "huge")
     with pytest.raises(ValueError, match="QILIB_SIZE must be one of"):
         module.Settings.sized()

@@ -24,8 +24,8 @@ from qilib.experiments.scored.adaptive import (
     two_scales,
 )
 from qilib.experiments.scored.declaring import EXPERIMENTS
-from qilib.experiments.scored.explaining import model_error, race, same_weather, stretched, worlds
-from qilib.experiments.scored.gradients import better_model, season_maps, seasons
+from qilib.experiments.scored.explaining import centred, race, same_weather, stretched
+from qilib.experiments.scored.gradients import better_model, season_maps, seasons, worse_world
 from qilib.experiments.scored.hindsight import control_skill, corrections, sensitivity, solvers
 from qilib.experiments.scored.known_perturbations import (
     linear_range,
@@ -61,4 +61,4 @@ from qilib.experiments.scored.small_models import (
     viscosities,
 )
 from qilib.experiments.scored.two_ends import best_factors, conditions, regularised
-from qilib.experiments.scored.weighting import crossed, crossed_worlds
+from qilib.experiments.scored.weighting import control_health, crossed, crossed_worlds

@@ -7,13 +7,13 @@ import xarray as xr
 
 from qilib.cache import cached
 from qilib.experiments import klinker, observed, pu1997a
-from qilib.experiments.observed import CYCLES_A_DAY, TRAINING_DAYS, Settings
+from qilib.experiments.observed import CYCLES_A_DAY, SPIN_UP_DAYS, TRAINING_DAYS, Settings
 from qilib.experiments.scored.declaring import experiment
 from qilib.experiments.sweeps import stack, sweep
 from qilib.methods.cycling.cycles import assimilate
-from qilib.methods.globe.calibration import background_variances
+from qilib.methods.globe.calibration import Reports, background_variances
 
-WINDS = (0.6, 1.2, 2.5)  # m/s: the hand-made B from its narrowest to the book's
+WINDS = (0.6, 1.2, 2.5)  # m/s: the hand-made B from narrow to the first guess's
 CALIBRATED = "calibrated"
 
 
@@ -27,7 +27,7 @@ def _settled(settings: Settings) -> Settings:
 
 def crossed_worlds(settings: Settings) -> dict[tuple[str, str], Settings]:
     """Return a perfect and an imperfect model, each with every hand-made B and its own estimate."""
-    imperfect = _settled(settings)
+    imperfect = replace(_settled(settings), calibrated=False)
     perfect = replace(imperfect, model_error=0.0, nature_truncation=None, background_wind=None)
     changes: dict[str, dict] = {f"{wind} m/s": {"background_wind": wind} for wind in WINDS}
     return {
@@ -37,19 +37,41 @@ def crossed_worlds(settings: Settings) -> dict[tuple[str, str], Settings]:
     }
 
 
-def _health(world: Settings) -> xr.Dataset:
-    run, model, network = observed.control(world), world.fast_model, world.network
-    start = CYCLES_A_DAY * world.first_day
-    later = run.isel(cycle=slice(start + 1, None))
-    backgrounds = [model.forecast(x, network.every) for x in run["analysis"].values[start:-1]]
-    seen = np.array([world.stations @ x for x in backgrounds])
-    system = model, network, world.method.covariance
-    scores = background_variances(*system, later["observations"].values - seen)
-    # Exact observations would have these innovations, and the diagnostic subtracts R from both.
-    misses = np.array([world.stations @ x for x in later["truth"].values]) - seen
-    true = background_variances(*system, np.hypot(misses, np.asarray(network.error)))["observed"]
-    energy = (later["analysis_rmse"].values ** 2).reshape(world.cases, -1).mean(axis=1)
-    return scores.assign(true=true, analysis=xr.DataArray(energy, {"day": list(world.case_days)}))
+def _variances(world: Settings, first_day: int) -> xr.Dataset:
+    """Return `background_variances` from a day on, with the "true" ones."""
+    run, model, stations = observed.control(world), world.fast_model, world.stations
+    run = run.isel(cycle=slice(CYCLES_A_DAY * first_day, None))
+    seen = [stations @ model.forecast(x, world.network.every) for x in run["analysis"].values[:-1]]
+    innovations = run["observations"].values[1:] - seen
+    misses = np.array([stations @ x for x in run["truth"].values[1:]]) - seen
+    scores = background_variances(model, world.network, world.method.covariance, innovations)
+    exact = Reports(model, world.network, misses)
+    return scores.assign(true=exact.by_region(exact.squares))
+
+
+def _analysis_error(world: Settings) -> xr.DataArray:
+    """Return the mean energy of the analysis error over each day."""
+    energy = observed.control(world)["analysis_rmse"].values[1:] ** 2
+    return xr.DataArray(energy.reshape(-1, CYCLES_A_DAY).mean(axis=1), {"day": range(world.days)})
+
+
+@experiment
+def control_health(settings: Settings) -> xr.Dataset:
+    """Score the control's "B" beside the hand-made one from which it was estimated.
+
+    Returns the energy of the "analysis" error by "day", and `background_variances` with the "true"
+    ones. The hand-made B is scored on the days of the estimate, and the control's on those after.
+    """
+    return _control_health(settings.world)
+
+
+@cached
+def _control_health(world: Settings) -> xr.Dataset:
+    unseen = min(TRAINING_DAYS, world.days - 7)
+    runs = {"hand-made": (world._training, SPIN_UP_DAYS), CALIBRATED: (world, unseen)}
+    return stack(
+        "B", runs, lambda B: _variances(*runs[B]).assign(analysis=_analysis_error(runs[B][0]))
+    )
 
 
 @experiment
@@ -75,7 +97,9 @@ def crossed(settings: Settings) -> xr.Dataset:
 
 @cached
 def _hindsight(world: Settings) -> xr.Dataset:
-    return stack("day", world.case_days, lambda day: _case(world, day)).merge(_health(world))
+    scores = stack("day", world.case_days, lambda day: _case(world, day))
+    energy = _analysis_error(world).values[world.first_day :].reshape(world.cases, -1).mean(axis=1)
+    return scores.assign(analysis=("day", energy)).merge(_variances(world, world.first_day))
 
 
 def _case(world: Settings, day: int) -> xr.Dataset:
