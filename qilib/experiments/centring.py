@@ -80,7 +80,7 @@ def _race(settings: Settings, day: int) -> xr.Dataset:
 
     together = parts(settings, reports, states)
     apart = np.vstack([parts(settings, [y], [x]) for y, x in zip(reports, states, strict=True)])
-    at_start = run.quasi_inverse_sum(dict(zip(steps, together, strict=True)))
+    at_start = forward.quasi_inverse() @ together.sum(axis=0)
     covariance = settings.method.covariance
     fitted = four_dvar(
         model, background, list(reports), steps[-1], 30, background_covariance=covariance
