@@ -30,8 +30,10 @@ class OperatorCovariance:
 
     def apply(self, x: Array) -> Array:
         """Return B⁻¹ x, ignoring variables that have no variance."""
-        rough = getattr(self.matrix, "rough_inverse", None)  # as an estimated B has
-        return solve_scaled(self.matrix, self._scales, x, NAME, 1e-9, rough)
+        # An estimated B has one. Its solve is slow, and the cost errs by only the residual squared.
+        rough = getattr(self.matrix, "rough_inverse", None)
+        rtol = 1e-9 if rough is None else 1e-5
+        return solve_scaled(self.matrix, self._scales, x, NAME, rtol, rough)
 
     def solve(self, x: Array) -> Array:
         """Return B x."""
