@@ -22,6 +22,11 @@ def verdict(name=None):
     return Verdict("pu1997a-sec5d", claim="", ours="", central={"x": True}, name=name)
 
 
+def in_words(outcome, central="x"):
+    criteria = [f"✓ met: {central}"]
+    return {"source": "pu1997a-sec5d", "outcome": outcome, "ours": "", "criteria": criteria}
+
+
 def notes(notebook):
     ledger.note_differences(notebook)
     return [output.data["text/html"] for output in notebook.cells[0].outputs]
@@ -29,8 +34,7 @@ def notes(notebook):
 
 def test_a_box_says_when_the_record_differs_and_the_ledger_shows_both():
     notebook, outcomes = page(verdict(), verdict("second")), ["reproduced", "not reproduced"]
-    old = [{"source": "pu1997a-sec5d", "outcome": outcome, "ours": ""} for outcome in outcomes]
-    sentences.add_answers(notebook, "T62", {"verdicts": old})
+    sentences.add_answers(notebook, "T62", {"verdicts": list(map(in_words, outcomes))})
     first, second = notes(notebook)
     assert "record" not in first
     assert "#row-second" in second and "<i>not reproduced</i> with T62" in second
@@ -40,6 +44,12 @@ def test_a_box_says_when_the_record_differs_and_the_ledger_shows_both():
     assert (built.count("✓"), recorded.count("✓"), recorded.count("✗")) == (2, 1, 1)
     assert ledger.tables(rows).count("Record, T62") == 2
     assert 'id="row-second"><td><a href="recovery.html#verdict-second"' in ledger.tables(rows)
+
+
+def test_a_verdict_in_words_is_left_out_if_it_answered_another_question():
+    notebook = page(verdict())
+    sentences.add_answers(notebook, "T62", {"verdicts": [in_words("not reproduced", "y")]})
+    assert "record" not in notes(notebook)[0]
 
 
 def test_findings_say_what_the_record_decided_otherwise_and_not_what_it_left_open():

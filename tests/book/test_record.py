@@ -23,7 +23,8 @@ def test_no_entry_is_stale_without_saying_so():
         f"{record.command(entry)}  # {', '.join(changed)}"
         for entry, changed in stale.undeclared(entries)
     ]
-    assert entries and all(entry["canary"].keys() & EXPERIMENTS for entry in entries)
+    current = [entry for entry in entries if "stale" not in entry]
+    assert current and all(entry["canary"].keys() & EXPERIMENTS for entry in current)
     assert not advice, "\n".join(
         ["These numbers have changed. Run `python -m tools.record.stale WHY`, or:", *advice]
     )
