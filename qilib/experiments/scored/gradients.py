@@ -6,7 +6,7 @@ import xarray as xr
 
 from qilib.experiments import klinker, measures, observed
 from qilib.experiments.klinker import NORTH
-from qilib.experiments.observed import CYCLES_A_DAY, INDEPENDENT_DAYS, Settings
+from qilib.experiments.observed import CYCLES_A_DAY, INDEPENDENT_DAYS, TRAINING_DAYS, Settings
 from qilib.experiments.scored.declaring import experiment, gathered
 from qilib.experiments.sweeps import stack
 from qilib.methods.globe.scores import anomaly_correlation, rms
@@ -30,6 +30,9 @@ def season_maps(settings: Settings) -> xr.Dataset:
     """Return the RMS "sensitivity" and "two-day error", and the "Eady index", of each "block"."""
     winter = settings.independent()
     summer = winter.shortened(min(8, winter.cases), contrast=40.0, stability=30.0)
+    # Its errors grow slowly, so its cycle needs longer to settle.
+    later = TRAINING_DAYS - summer.first_day
+    summer = replace(summer, first_day=TRAINING_DAYS, days=summer.days + later)
     both = {"Summer": summer, "Winter": winter}
     return stack("season", both, lambda name: _season(both[name]))
 
