@@ -30,10 +30,9 @@ class OperatorCovariance:
 
     def apply(self, x: Array) -> Array:
         """Return B⁻¹ x, ignoring variables that have no variance."""
-        # An estimated B has one. Its solve is slow, and the cost errs by only the residual squared.
-        rough = getattr(self.matrix, "rough_inverse", None)
-        rtol = 1e-9 if rough is None else 1e-5
-        return solve_scaled(self.matrix, self._scales, x, NAME, rtol, rough)
+        # With an estimated B the solve is slow, and the cost errs by only the residual squared.
+        rtol = 1e-9 if self._rough_inverse is None else 1e-5
+        return solve_scaled(self.matrix, self._scales, x, NAME, rtol, self._rough_inverse)
 
     def solve(self, x: Array) -> Array:
         """Return B x."""
@@ -43,6 +42,10 @@ class OperatorCovariance:
     def root(self) -> LinearOperator | None:
         """U, if B was made as U @ U.T or a multiple of that, or was estimated."""
         return getattr(self.matrix, "square_root", None) or _root(self.matrix)
+
+    @cached_property
+    def _rough_inverse(self) -> LinearOperator | None:
+        return getattr(self.matrix, "rough_inverse", None)  # as an estimated B has
 
     @cached_property
     def _scales(self) -> Array:
