@@ -4,15 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
 
 from qilib.cache import cached
 from qilib.checks import Array
 from qilib.experiments import observed, windows
 from qilib.experiments.observed import Settings
 from qilib.experiments.sweeps import stack, sweep
-from qilib.linear.solving import solve_positive
+from qilib.linear.solving import diagonal_operator, solve_positive
 from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.observations import Observations
 from qilib.methods.variational.adjoint_descent import four_dvar
@@ -48,8 +46,8 @@ def parts(settings: Settings, reports: list[Observations], backgrounds: Iterable
     )
     H, B = Stations(settings.model, *places), settings.method.covariance
     innovations = [y.values - own @ x for y, own, x in zip(reports, seen, backgrounds, strict=True)]
-    scale = aslinearoperator(sparse.diags_array(1 / np.asarray(H.network().error)))
-    system = scale @ H @ B @ H.T @ scale + aslinearoperator(sparse.eye_array(H.shape[0]))
+    scale = diagonal_operator(1 / np.asarray(H.network().error))
+    system = scale @ H @ B @ H.T @ scale + diagonal_operator(np.ones(H.shape[0]))
     weights = scale @ solve_positive(
         system, scale @ np.concatenate(innovations), "H B Hᵀ + R", rtol=1e-4
     )
