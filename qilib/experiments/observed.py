@@ -120,7 +120,7 @@ class Settings(Sized):
     }
     # Nature stays 1.7 times as fine as the model.
     _T62: ClassVar = {"truncation": 62, "nature_truncation": 106}
-    FINE: ClassVar = {**_T62, "levels": 10, "cases": 8, "days": 52}
+    FINE: ClassVar = {**_T62, "levels": 10}
     PAPER: ClassVar = {**_T62, "levels": 28}
 
     def __post_init__(self) -> None:

@@ -39,7 +39,7 @@ class Settings(Sized):
     climate_days: int = 120
 
     BOOK: ClassVar = {"truncation": 31}
-    FINE: ClassVar = {"truncation": 62, "levels": 10}
+    FINE: ClassVar = {"truncation": 62, "levels": 10, "cases": 16}
     PAPER: ClassVar = {"truncation": 62, "levels": 28}
 
     def __post_init__(self) -> None:
