@@ -82,6 +82,8 @@ class Settings(Sized):
     calibrated : bool
         Whether B comes from `estimate_covariance`, applied twice to days 10 to 25 of this world.
         ``background_wind`` is then only the first guess.
+    thrifty : bool
+        Whether the costlier experiments stop after their first few cases, as a build must.
 
     Notes
     -----
@@ -105,6 +107,7 @@ class Settings(Sized):
     first_day: int = SPIN_UP_DAYS
     precision: Literal["double", "single"] = "double"
     calibrated: bool = False
+    thrifty: bool = True
 
     QUICK: ClassVar = {"calibrated": True}
     BOOK: ClassVar = {
@@ -119,7 +122,7 @@ class Settings(Sized):
         "precision": "single",
     }
     # Nature stays 1.7 times as fine as the model.
-    _T62: ClassVar = {"truncation": 62, "nature_truncation": 106}
+    _T62: ClassVar = {"truncation": 62, "nature_truncation": 106, "thrifty": False}
     FINE: ClassVar = {**_T62, "levels": 10}
     PAPER: ClassVar = {**_T62, "levels": 28}
 
@@ -195,7 +198,7 @@ class Settings(Sized):
     @property
     def world(self) -> "Settings":
         """These settings without the choice of cases, on which no single run depends."""
-        return replace(self, cases=1, spacing=1, first_day=SPIN_UP_DAYS)
+        return replace(self, cases=1, spacing=1, first_day=SPIN_UP_DAYS, thrifty=True)
 
     @property
     def case_days(self) -> range:
@@ -207,6 +210,11 @@ class Settings(Sized):
         spacing = max(self.spacing, INDEPENDENT_DAYS)
         room = (self.days - SPIN_UP_DAYS - 7) // spacing + 1
         return replace(self, spacing=spacing, cases=min(self.cases, room))
+
+    def _affordable(self, cases: int) -> "Settings":
+        """Return the `independent` cases; if ``thrifty``, no more than so many."""
+        own = self.independent()
+        return replace(own, cases=min(cases, own.cases)) if self.thrifty else own
 
     def shortened(self, cases: int, **changes: Any) -> "Settings":
         """Return another world, with ``changes`` and a cycle just long enough for its cases."""

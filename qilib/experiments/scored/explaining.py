@@ -16,8 +16,8 @@ def same_weather(settings: Settings) -> xr.Dataset:
 
 @experiment
 def race(settings: Settings) -> xr.Dataset:
-    """Return `windows.race` in six cases."""
-    return windows.race(settings, settings.independent().case_days[:6])
+    """Return `windows.race` in six cases or more."""
+    return windows.race(settings, settings._affordable(6).case_days)
 
 
 @experiment
@@ -28,5 +28,5 @@ def stretched(settings: Settings) -> xr.Dataset:
 
 @experiment
 def centred(settings: Settings) -> xr.Dataset:
-    """Return `centring.race` in twelve cases."""
-    return centring.race(settings, settings.independent().case_days[:12])
+    """Return `centring.race` in twelve cases or more."""
+    return centring.race(settings, settings._affordable(12).case_days)

@@ -26,13 +26,13 @@ def control_skill(settings: Settings) -> xr.Dataset:
 
 @experiment
 def sensitivity(settings: Settings) -> xr.Dataset:
-    """Score `pu1997b.sensitivity_experiments` in six cases, by "day", "scheme" and "lead".
+    """Score `pu1997b.sensitivity_experiments` in six cases or more, by "day", "scheme" and "lead".
 
     Returns the perceived error's "energy", its "profile" and its "rms" by "field"; the anomaly
     "correlation" and the RMS "height change" by "region"; the initial "size"; and the "cost".
     """
-    settings = settings.independent()
-    runs = pu1997b.sensitivity_experiments(settings, settings.case_days[:6])
+    settings = settings._affordable(6)
+    runs = pu1997b.sensitivity_experiments(settings, settings.case_days)
     forecasts = runs["forecast"]
     errors = forecasts - observed.verifying(settings, forecasts)
     starts, height = forecasts.sel(lead=0), measures.fields(settings, forecasts, 500)["height"]

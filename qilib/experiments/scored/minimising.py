@@ -57,7 +57,7 @@ def _northern_skill(settings: Settings, forecasts: xr.DataArray) -> dict:
 
 @experiment
 def key_errors(settings: Settings) -> xr.Dataset:
-    """Score `klinker.key_errors` in twelve cases, in the north, by "day".
+    """Score `klinker.key_errors` in twelve cases or more, in the north, by "day".
 
     By "scheme" and "lead": the anomaly "correlation", the "rms" error and the "size" of the change
     in height. By "lead", the likeness of the changes: from the two "norms", from "three and ten"
@@ -65,12 +65,12 @@ def key_errors(settings: Settings) -> xr.Dataset:
     "σ0", "change in Jo" and "fresh α0", and the truth's "true α". And by "iteration", the
     share of the true error "left".
     """
-    return _key_errors(settings.independent())
+    return _key_errors(settings._affordable(12))
 
 
 @cached  # three chapters use these
 def _key_errors(settings: Settings) -> xr.Dataset:
-    runs = klinker.key_errors(settings, settings.case_days[:12])
+    runs = klinker.key_errors(settings, settings.case_days)
     forecasts = runs["forecast"]
     error = measures.height_error(settings, forecasts)
     change, starts = error - error.sel(scheme="control"), forecasts.sel(lead=0)
@@ -193,9 +193,9 @@ def _missed_by_inverse(settings: Settings, day: int, error: Array) -> xr.Dataset
 
 @experiment
 def finer_model(settings: Settings) -> xr.Dataset:
-    """Score `klinker.resolution_forecasts` in twelve cases, as `key_errors` does its forecasts."""
-    settings = settings.independent()
-    forecasts = klinker.resolution_forecasts(settings, settings.case_days[:12])["forecast"]
+    """Score `klinker.resolution_forecasts` as `key_errors` does its forecasts."""
+    settings = settings._affordable(12)
+    forecasts = klinker.resolution_forecasts(settings, settings.case_days)["forecast"]
     height = measures.fields(settings, forecasts.sel(lead=[0, 3]), 500)["height"]
     change = height.sel(scheme="corrected") - height.sel(scheme="control")
     return gathered({**_northern_skill(settings, forecasts), "size": rms(change, NORTH)})
@@ -203,13 +203,12 @@ def finer_model(settings: Settings) -> xr.Dataset:
 
 @experiment
 def waiting(settings: Settings) -> xr.Dataset:
-    """Return the northern "correlation" and "rms" of `klinker.lagged_forecasts`, in eight cases.
+    """Return the northern "correlation" and "rms" of `klinker.lagged_forecasts`, by "day".
 
     Three more schemes are controls for J48/36: its "minus" twin, the "mean of twins", and a
     "random" increment of the same energy, which three iterations make from an unrelated error.
     """
-    settings = settings.independent()
-    settings = replace(settings, cases=min(8, settings.cases))
+    settings = settings._affordable(8)
     runs, days = klinker.lagged_forecasts(settings)["forecast"], list(settings.case_days)
     plus = runs.sel(scheme="J48/36", drop=True)
     increments = (plus - runs.sel(scheme="control", drop=True)).sel(lead=0)

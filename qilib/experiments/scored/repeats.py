@@ -66,9 +66,8 @@ def iterated_once(settings: Settings) -> xr.Dataset:
 
 
 def daily_forecasts(settings: Settings) -> xr.DataArray:
-    """Return the control's and `pu1997b.continuous_forecasts`, in a third of the cases or five."""
-    settings = settings.independent()
-    fewer = replace(settings, cases=min(settings.cases, max(5, settings.cases // 3)))
+    """Return the control's and `pu1997b.continuous_forecasts`, in at least a third of the cases."""
+    fewer = settings._affordable(max(5, settings.independent().cases // 3))
     runs = [pu1997a.corrected_forecasts(fewer, [CONTROL]), pu1997b.continuous_forecasts(fewer)]
     return xr.concat([run["forecast"] for run in runs], "scheme").transpose("scheme", ...)
 
