@@ -84,6 +84,14 @@ def vector(name: str, values: ArrayLike, size: int) -> Array:
     return array
 
 
+def positions(name: str, values: ArrayLike, count: int) -> Array:
+    """Return a copy of finite coordinates, of shape (count, axes)."""
+    array = finite_array(name, values)
+    if array.ndim not in (1, 2) or len(array) != count or not array.size:
+        raise ValueError(f"{name} must have shape ({count},) or ({count}, axes), not {array.shape}")
+    return array.reshape(count, -1).copy()
+
+
 def indices(name: str, values: ArrayLike, size: int) -> np.ndarray:
     """Return one or more positions, of shape (p,), in something of the given size."""
     array = _unmasked(name, values)

@@ -197,6 +197,16 @@ class Model(ABC):
         """
         return self.from_model(other, x)
 
+    @property
+    def _positions(self) -> Array | None:
+        """Where each entry of a state lies, of shape (size, axes), if it lies anywhere."""
+        return None
+
+    @property
+    def _period(self) -> Array | None:
+        """The length of each axis that closes on itself, and 0 for one with ends."""
+        return None
+
     def _restarting(self, steps: int) -> tuple["Model", int]:
         """Return the model and steps that cover this period stably, however often it restarts."""
         return self, steps
@@ -289,6 +299,20 @@ class Model(ABC):
     @cached_property
     def _halved(self) -> "Model":
         return replace(self, dt=self.dt / 2)  # type: ignore[type-var]
+
+
+class Ring(Model):
+    """A model whose ``n`` sites lie on a circle, one unit apart."""
+
+    n: int
+
+    @property
+    def _positions(self) -> Array:
+        return np.arange(float(self.n))[:, None]
+
+    @property
+    def _period(self) -> Array:
+        return np.array([float(self.n)])
 
 
 def _disagree(start: Array, whole: Array, halves: Array) -> bool:

@@ -8,14 +8,14 @@ import xarray as xr
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.stepping import Signs, Stepper
-from qilib.models.base import WORKING_COPIES, Model
+from qilib.models.base import WORKING_COPIES, Ring
 from qilib.models.schemes.leapfrog import Leapfrog
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 @dataclass(frozen=True)
-class Burgers(Model):
+class Burgers(Ring):
     """∂u/∂t = −∂(u²/2)/∂x + ν ∂²u/∂x², periodic on [0, 2π) and dimensionless.
 
     Advection is centred leapfrog and diffusion is DuFort–Frankel, so every step but the first is

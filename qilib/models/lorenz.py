@@ -11,7 +11,7 @@ import xarray as xr
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.stepping import Signs, Stepper
-from qilib.models.base import WORKING_COPIES, Model
+from qilib.models.base import WORKING_COPIES, Model, Ring
 from qilib.models.schemes.runge_kutta import ONE, Monomial, QuadraticRungeKutta
 
 
@@ -85,7 +85,7 @@ class Lorenz63(_Quadratic):
 
 
 @dataclass(frozen=True)
-class Lorenz96(_Quadratic):
+class Lorenz96(_Quadratic, Ring):
     """A ring of sites with advection, drag and forcing, stepped by fourth-order Runge–Kutta.
 
     Its dynamics are (x[i+1] − x[i−2]) x[i−1] + F and its dissipation is −x[i]. That is a drag, so
@@ -134,7 +134,7 @@ class Lorenz96(_Quadratic):
 
 
 @dataclass(frozen=True)
-class TwoScaleLorenz96(_Quadratic):
+class TwoScaleLorenz96(_Quadratic, Ring):
     """`Lorenz96` coupled to a ring of small, fast variables y, of which each site has ``fast``.
 
     dx[i]/dt gains −(h c / b) Σ y over its own sector, and
@@ -166,6 +166,11 @@ class TwoScaleLorenz96(_Quadratic):
         checks.number("coupling", self.coupling)
         checks.positive("speed", self.speed)
         checks.positive("ratio", self.ratio)
+
+    @property
+    def _positions(self) -> Array:
+        sites = self._slow._positions
+        return np.vstack([sites, sites.repeat(self.fast, axis=0)])
 
     @property
     def _slow(self) -> Lorenz96:

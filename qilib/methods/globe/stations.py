@@ -58,6 +58,14 @@ class Stations(LinearOperator):
         chosen = random.choice(latitude.size, count, replace=False, p=density / density.sum())
         return cls(model, latitude[chosen], longitude[chosen])
 
+    @property
+    def positions(self) -> Array:
+        """The latitude, longitude and σ of each value, of shape (p, 3); σ is NaN for pressure."""
+        levels = self._layout.sigma
+        sigma = self._layout.joined(levels, levels, levels, np.nan)
+        axes = np.broadcast_arrays(self.latitude[:, None], self.longitude[:, None], sigma)
+        return np.stack(axes, axis=-1).reshape(-1, 3)
+
     def network(
         self, wind: float = 2.5, temperature: float = 1.2, pressure: float = 1.0, hours: float = 6
     ) -> Network:

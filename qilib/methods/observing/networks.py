@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
-from qilib.methods.observing.observations import Batch, measurement, standard_deviations
+from qilib.methods.observing.observations import Batch, located, measurement, standard_deviations
 from qilib.models.base import Model
 
 
@@ -26,11 +26,14 @@ class Network:
     every : int
         The model's steps between observing times: one cycle.
     operator : array_like, sparse matrix or LinearOperator of shape (p, size), or callable, optional
-        The observation operator H, in place of ``sites``. The `EnKF` also takes any function from
-        one state to p values. The other methods test that H is linear.
+        The observation operator H, in place of ``sites``. The ensemble filters also take any
+        function from one state to p values. The other methods test that H is linear.
     candidates : sequence of int
         The entries among which a targeting strategy places one more observation each cycle.
         ``error`` must then be a single number.
+    positions : array_like, shape (p,) or (p, axes), optional
+        Where the ``operator`` observes, for the `LETKF`: in sites on a ring, in your own model's
+        coordinates, or as latitude, longitude and σ. `Stations` and `Points` know their own.
     """
 
     sites: Sequence[int] | None = None
@@ -39,6 +42,7 @@ class Network:
     _: KW_ONLY
     operator: ArrayLike | LinearOperator | Callable[[Array], ArrayLike] | None = None
     candidates: Sequence[int] = ()
+    positions: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         checks.integer("every", self.every)
@@ -62,4 +66,6 @@ def template(network: Network, model: Model, example: Array | None = None) -> Ba
         checks.indices("candidates", network.candidates, model.size)
     operator, sites = measurement(model, network.sites, network.operator, example)
     count = operator.shape[0]
-    return Batch(np.zeros(count), operator, standard_deviations(network.error, count) ** -2, sites)
+    weights = standard_deviations(network.error, count) ** -2
+    positions = located(model, operator, sites, network.positions)
+    return Batch(np.zeros(count), operator, weights, sites, None, positions)

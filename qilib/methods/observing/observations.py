@@ -14,6 +14,7 @@ from qilib import checks
 from qilib.checks import Array
 from qilib.linear.norms import Norm, diagonal_of
 from qilib.methods.observing import operators
+from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.base import Model
 
 
@@ -34,6 +35,8 @@ class Observations:
     error : float or array_like of shape (p,), optional
         The standard deviation of the errors, which are uncorrelated. Without it, a complete state
         is weighed by the model's norm and anything else has an error of 1.
+    positions : array_like, shape (p,) or (p, axes), optional
+        As for a `Network`.
     """
 
     values: ArrayLike
@@ -42,6 +45,7 @@ class Observations:
     sites: ArrayLike | None = None
     operator: ArrayLike | LinearOperator | None = None
     error: ArrayLike | None = None
+    positions: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         values = checks.finite_array("values", self.values)
@@ -68,6 +72,7 @@ class Batch:
     weights: Array
     sites: np.ndarray | None  # None if H is a general operator
     norm: Norm | None = None  # R⁻¹ in place of the weights, for a whole state in a full norm
+    positions: Array | None = None  # (p, axes)
 
     def see(self, x: Array) -> Array:
         """Return H x, of shape (..., p), for states (..., size). It may be a view of ``x``."""
@@ -92,7 +97,8 @@ class Batch:
             shape = (int(kept.sum()), self.operator.shape[1])
             operator = operators.Function(lambda x: self.operator(x)[kept], shape)
         sites = None if self.sites is None else self.sites[kept]
-        return Batch(self.values[kept], operator, self.weights[kept], sites)
+        positions = None if self.positions is None else self.positions[kept]
+        return Batch(self.values[kept], operator, self.weights[kept], sites, None, positions)
 
     def misfit(self, x: Array) -> Array:
         """Return y − H x."""
@@ -132,10 +138,10 @@ def batches(model: Model, observed: Observed, steps: int) -> dict[int, Batch]:
     gathered: dict[int, list[Batch]] = {}
     for one in sets:
         step = steps if one.step is None else checks.integer("step", one.step, 0, steps)
-        batch = _batch(model, one)
+        batch = batch_of(model, one)
         operators.transposable(batch.operator)
         gathered.setdefault(step, []).append(batch)
-    return {step: _joined(gathered[step]) for step in sorted(gathered)}
+    return {step: joined(gathered[step]) for step in sorted(gathered)}
 
 
 def standard_deviations(error: ArrayLike, count: int) -> Array:
@@ -160,20 +166,40 @@ def measurement(
     return operators.checked(operator, model.size, example), None
 
 
+def located(model: Model, operator: Any, sites: np.ndarray | None, given: Any) -> Array | None:
+    """Return where observations are: as given, as their operator knows, or at their sites."""
+    places = model._positions
+    if given is None:
+        return (
+            getattr(operator, "positions", None)
+            if sites is None or places is None
+            else places[sites]
+        )
+    positions = checks.positions("positions", given, operator.shape[0])
+    if isinstance(model, Atmosphere):
+        if positions.shape[1] != 3 or np.abs(positions[:, 0]).max() > 90:
+            raise ValueError("positions must hold a latitude, a longitude and a σ in each row")
+    elif places is not None and positions.shape[1] != places.shape[1]:
+        raise ValueError(f"positions must have {places.shape[1]} axes, as the model's have")
+    return positions
+
+
 def _selection(sites: np.ndarray, size: int) -> LinearOperator:
     rows = (np.ones(sites.size), sites, np.arange(sites.size + 1))
     return aslinearoperator(sparse.csr_array(rows, (sites.size, size)))
 
 
-def _batch(model: Model, one: Observations) -> Batch:
-    operator, sites = measurement(model, one.sites, one.operator)
+def batch_of(model: Model, one: Observations, example: Array | None = None) -> Batch:
+    """Check observations against a model. With an ``example`` state, H may be nonlinear."""
+    operator, sites = measurement(model, one.sites, one.operator, example)
     values = checks.vector("values", one.values, operator.shape[0])
     if one.error is None and one.sites is None and one.operator is None:
         if (weights := diagonal_of(model.norm)) is None:
             return Batch(values, operator, np.ones(model.size), sites, model.norm)
     else:
         weights = standard_deviations(1.0 if one.error is None else one.error, values.size) ** -2
-    return Batch(values, operator, weights, sites)
+    positions = located(model, operator, sites, one.positions)
+    return Batch(values, operator, weights, sites, None, positions)
 
 
 def require_independent(batch: Batch) -> None:
@@ -185,24 +211,32 @@ def require_independent(batch: Batch) -> None:
         )
 
 
-def _joined(parts: list[Batch]) -> Batch:
+def joined(parts: list[Batch]) -> Batch:
+    """Return the observations of one time as one batch."""
     if len(parts) == 1:
         return parts[0]
     for part in parts:
         require_independent(part)
-    values = np.concatenate([part.values for part in parts])
-    weights = np.concatenate([part.weights for part in parts])
-    size, sited = parts[0].operator.shape[1], [p.sites for p in parts if p.sites is not None]
-    if len(sited) == len(parts):
-        sites = np.concatenate(sited)
-        return Batch(values, _selection(sites, size), weights, sites)
+
+    def together(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return None if any(array is None for array in arrays) else np.concatenate(arrays)
+
+    values, sites = together("values"), together("sites")
+    shape = values.size, parts[0].operator.shape[1]
     splits = np.cumsum([part.values.size for part in parts])[:-1]
-    operator = LinearOperator(
-        (values.size, size),
-        matvec=lambda x: np.concatenate([part.operator @ x for part in parts]),
-        rmatvec=lambda y: sum(
-            part.operator.T @ own for part, own in zip(parts, np.split(y, splits), strict=True)
-        ),
-        dtype=float,
-    )
-    return Batch(values, operator, weights, None)
+
+    def see(x: Array) -> Array:
+        return np.concatenate([part.see(x.ravel()) for part in parts])
+
+    def spread(y: Array) -> Array:
+        pairs = zip(parts, np.split(y, splits), strict=True)
+        return np.sum([part.operator.T @ own for part, own in pairs], axis=0)
+
+    if sites is not None:
+        operator = _selection(sites, shape[1])
+    elif all(part.is_linear for part in parts):
+        operator = LinearOperator(shape, see, spread, dtype=float)
+    else:
+        operator = operators.Function(see, shape)
+    return Batch(values, operator, together("weights"), sites, None, together("positions"))

@@ -99,6 +99,11 @@ class Layout:
         """Invert `to_grid`, dropping scales beyond the truncation."""
         return self._from_projections @ self._project(fields)
 
+    def from_grid_transpose(self, x: Array) -> Array:
+        """Apply the transpose of `from_grid`."""
+        fields = self.sphere.to_grid((self._from_projections.T @ x).reshape(-1, self.columns))
+        return self._winds_over_cosine(fields) * self.sphere.area[:, None]
+
     @cached_property
     def _from_projections(self) -> sparse.csr_array:
         """The map from the coefficients of u / cos φ, v / cos φ, T and ln pₛ to a state."""

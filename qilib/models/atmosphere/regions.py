@@ -6,6 +6,9 @@ import numpy as np
 
 from qilib import checks
 from qilib.checks import Array
+from qilib.models.atmosphere.constants import RADIUS
+
+SURFACE_KM = 4 * np.pi * (RADIUS / 1000) ** 2  # the area of the globe, in km²
 
 
 @dataclass(frozen=True)
@@ -46,3 +49,10 @@ def region_mask(region: Region | None, latitude: Array, longitude: Array) -> np.
     if not mask.any():
         raise ValueError(f"region must hold at least one grid point, but {region} holds none")
     return mask
+
+
+def in_space(latitude: Array, longitude: Array) -> Array:
+    """Return (..., 3) coordinates in km. Up to 3,000 km, a chord is within 1% of its arc."""
+    north, east = np.radians(latitude), np.radians(longitude)
+    axes = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+    return RADIUS / 1000 * np.stack(axes, axis=-1)

@@ -60,6 +60,11 @@ class StepModel(OwnModel):
         Whether to check the derivatives, that the steps have no memory or noise, and that
         ``backward`` is not the forward step. Turn it off for a simplified tangent, for a scheme
         with limiters whose differences are good enough, or for a random model of the truth.
+    positions : array_like of shape (size,) or (size, axes), optional
+        Where each variable lies, for the `LETKF`. Distances are Euclidean, so for a sphere give
+        three Cartesian coordinates. Variables at one position share one local analysis.
+    period : float or array_like of shape (axes,), optional
+        The length after which each axis repeats; 0 for one that does not.
 
     Notes
     -----
@@ -82,6 +87,8 @@ class StepModel(OwnModel):
     norm: Norm = field(default=None, repr=False)  # type: ignore[assignment]
     scale: ArrayLike | None = field(default=None, repr=False)
     check: bool = True
+    positions: ArrayLike | None = field(default=None, repr=False)
+    period: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         self._check_settings(("auto", "complex-step", "finite-difference", "jax"))

@@ -41,7 +41,7 @@ class CustomModel(OwnModel):
     tangent, transpose : pair of callables, optional
         Derivatives written by hand, for the dynamics and for the dissipation: ``f(x, dx)`` returns
         J(x) dx, or J(x)ᵀ dx, where J is that tendency's Jacobian.
-    norm, scale, check
+    norm, scale, check, positions, period
         As for `StepModel`.
 
     Notes
@@ -65,6 +65,8 @@ class CustomModel(OwnModel):
     norm: Norm = field(default=None, repr=False, compare=False)  # type: ignore[assignment]
     scale: ArrayLike | None = field(default=None, repr=False, compare=False)
     check: bool = True
+    positions: ArrayLike | None = field(default=None, repr=False, compare=False)
+    period: ArrayLike | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         self._check_settings(("complex-step", "finite-difference", "jax"))

@@ -28,6 +28,8 @@ class OwnModel(Model):
     derivative: str
     scale: Any
     check: bool
+    positions: Any
+    period: Any
 
     @abstractmethod
     def _functions(self, signs: Signs) -> tuple[UserFunction, ...]:
@@ -49,6 +51,23 @@ class OwnModel(Model):
             norm = Norm(norm)
         object.__setattr__(self, "norm", checked_norm("norm", norm, self.size))
         object.__setattr__(self, "scale", checked_scale(self.scale, self.size))
+        if self.positions is not None:
+            places = checks.positions("positions", self.positions, self.size)
+            object.__setattr__(self, "positions", places)
+        if self.period is not None:
+            period = checks.finite_array("period", self.period)
+            if self.positions is None or period.shape not in ((), places.shape[1:]):
+                raise ValueError("period must be one number, or one for each axis of positions")
+            checks.number("period", period.min(), minimum=0)
+            object.__setattr__(self, "period", period * np.ones(places.shape[1]))
+
+    @property
+    def _positions(self) -> Array | None:
+        return self.positions
+
+    @property
+    def _period(self) -> Array | None:
+        return self.period
 
     def linearize(self, x: ArrayLike, steps: int) -> Propagator:
         """Run the model from ``x``, of shape (size,), and return the propagator along that run."""
