@@ -8,6 +8,7 @@ from .methods.cycling.cycles import Assimilation, assimilate
 from .methods.cycling.divergence import FilterDivergenceWarning
 from .methods.cycling.filters import EnKF, Replacement, ThreeDVar
 from .methods.cycling.kalman import kalman_smoother
+from .methods.cycling.letkf import LETKF
 from .methods.cycling.targeting import Situation
 from .methods.cycling.twin import twin_experiment
 from .methods.globe.balance import balanced_covariance
@@ -42,6 +43,7 @@ from .models.user.by_scheme import StepModel
 from .models.user.by_tendencies import CustomModel
 
 __all__ = [
+    "LETKF",
     "Analysis",
     "Assimilation",
     "Atmosphere",

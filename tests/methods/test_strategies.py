@@ -57,7 +57,7 @@ def test_the_targeted_observation_is_assimilated_and_has_the_networks_error():
 
 def test_bred_vectors_are_reduced_as_the_filter_reduces_a_difference_of_backgrounds():
     now, network = situation(0), replace(SETTINGS.network(), error=1e-5)
-    analyse = qilib.EnKF(100)._analyser(template(network, MODEL))
+    analyse = qilib.EnKF(100)._analyser(template(network, MODEL), MODEL)
     bred = np.random.default_rng(1).standard_normal((1, 40))
     first, second = (
         analyse(now.ensemble + shift, now.observations, np.random.default_rng(2)).mean(axis=0)

@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
-from qilib.methods.cycling.filters import Generator, Method
+from qilib.methods.cycling.filters import Analyser, Generator, Method
 from qilib.methods.observing.observations import Batch
+from qilib.models.base import Model
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class CustomMethod(Method):
             raise ValueError(f"analyse must be a function of the Evidence, not {self.analyse!r}")
         checks.integer("members", self.members)
 
-    def _analyser(self, batch: Batch) -> Callable[[Array, Array, Generator], Array]:
+    def _analyser(self, batch: Batch, model: Model) -> Analyser:
         def analyse(ensemble: Array, values: Array, random: Generator) -> Array:
             present = ~np.isnan(values)
             seen = batch if present.all() else batch.subset(present)

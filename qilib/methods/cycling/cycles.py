@@ -28,13 +28,14 @@ class Cycle:
     ) -> None:
         if not isinstance(method, Method):
             raise ValueError(
-                f"method must be a ThreeDVar, EnKF, Replacement or CustomMethod, not {method!r}"
+                f"method must be a ThreeDVar, EnKF, LETKF, Replacement or CustomMethod, "
+                f"not {method!r}"
             )
         self.model, self.network, self.method = model, network, method
         self.batch = template(network, model, example)
         checks.fits("members", WORKING_COPIES * method.members * max(self.batch.operator.shape))
         self.random = checks.generator(seed)
-        self._analyse = method._analyser(self.batch)
+        self._analyse = method._analyser(self.batch, model)
         self.watch, self.count = Watch(), 0
         self._analyses, self._just_analysed = 0, True
 
@@ -42,7 +43,8 @@ class Cycle:
         return {name: value for name, value in vars(self).items() if name != "_analyse"}
 
     def __setstate__(self, state: dict) -> None:
-        vars(self).update(state, _analyse=state["method"]._analyser(state["batch"]))
+        vars(self).update(state)
+        self._analyse = self.method._analyser(self.batch, self.model)
 
     def branch(self) -> "Cycle":
         """Return a cycle that goes on from here, and leaves this one as it is."""
@@ -189,7 +191,7 @@ def assimilate(
         The forecast model.
     network : Network
         What the observations measure, and the steps between them.
-    method : ThreeDVar, EnKF, Replacement or CustomMethod
+    method : ThreeDVar, EnKF, LETKF, Replacement or CustomMethod
         The analysis.
     start : array_like, shape (size,) or (members, size)
         The analysis one cycle before the first observations; an ensemble for the EnKF.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from qilib.methods.observing.observations import Batch
 from qilib.models.base import Model
 
 Generator = np.random.Generator
+Analyser = Callable[[Array, Array, Generator], Array]
 LARGEST_GAIN = 200_000  # entries; beyond that 3D-Var iterates and forms no matrix
 
 
@@ -35,7 +37,7 @@ class Method:
     def _with_noise(self, model: Model, ensemble: Array, steps: int, random: Generator) -> Array:
         return ensemble
 
-    def _analyser(self, batch: Batch) -> Callable[[Array, Array, Generator], Array]:
+    def _analyser(self, batch: Batch, model: Model) -> Analyser:
         """Return the map from a background and observed values to the analysis.
 
         Some of the values may be NaN, for "not observed", but not all.
@@ -47,7 +49,7 @@ class Method:
 class Replacement(Method):
     """Overwrite each observed variable with its observation, and leave the others alone."""
 
-    def _analyser(self, batch: Batch) -> Callable[[Array, Array, Generator], Array]:
+    def _analyser(self, batch: Batch, model: Model) -> Analyser:
         if (sites := batch.sites) is None:
             raise ValueError("network must have sites, not an operator, to be used by Replacement")
 
@@ -86,7 +88,7 @@ class ThreeDVar(Method):
         if "_matrix" not in state:  # as pickled by the first release
             self.__post_init__()
 
-    def _analyser(self, batch: Batch) -> Callable[[Array, Array, Generator], Array]:
+    def _analyser(self, batch: Batch, model: Model) -> Analyser:
         matrix = vars(self)["_matrix"]
         small = np.prod(batch.operator.shape) <= LARGEST_GAIN
         increment = three_dvar_gain(batch, matrix, "covariance", None if small else self.tolerance)
@@ -95,39 +97,16 @@ class ThreeDVar(Method):
         )
 
 
-@dataclass(frozen=True)
-class EnKF(Method):
-    """The ensemble Kalman filter with perturbed observations, and no localisation.
+class EnsembleFilter(Method):
+    """What the ensemble filters share: the ways to keep up their spread."""
 
-    Parameters
-    ----------
-    members : int
-        The size of the ensemble, at least 2.
-    inflation : float
-        A factor of at least 1 on each member's departure from the mean, after each analysis.
-    noise : float, or sequence of shape (size,)
-        The standard deviation of the model's error in each variable over one step. Random noise of
-        that size, with zero ensemble mean, is added at the end of each forecast. If the weights of
-        the model's norm differ, a single number is measured in that norm, like the scores of
-        `twin_experiment`: on the atmosphere it is the root of a total energy.
-    surprise : float, optional
-        Guards against overconfidence. Where an observation lies further from the forecast than this
-        many standard deviations, of spread and observation error together, noise of the size of the
-        miss is first added at that site. The network must have ``sites``.
-    """
+    inflation: float
+    noise: Any
 
-    members: int = 40
-    inflation: float = 1.0
-    noise: float | Sequence[float] = 0.0
-    _: KW_ONLY
-    surprise: float | None = None
-
-    def __post_init__(self) -> None:
+    def _check_ensemble(self) -> None:
         checks.integer("members", self.members, minimum=2)
         checks.number("inflation", self.inflation, minimum=1)
         object.__setattr__(self, "noise", checked_noise(self.noise))
-        if self.surprise is not None:
-            checks.positive("surprise", self.surprise)
 
     def _inflated(self, ensemble: Array) -> Array:
         if self.inflation != 1:
@@ -146,11 +125,46 @@ class EnKF(Method):
 
     def _with_noise(self, model: Model, ensemble: Array, steps: int, random: Generator) -> Array:
         if self.noise:
-            white = anomalies(random.standard_normal(ensemble.shape))
+            width = self.noise.shape[1] if isinstance(self.noise, LinearOperator) else model.size
+            white = anomalies(random.standard_normal((len(ensemble), width)))
             ensemble += scaled_noise(model, self.noise, steps, white)
         return ensemble
 
-    def _analyser(self, batch: Batch) -> Callable[[Array, Array, Generator], Array]:
+
+@dataclass(frozen=True)
+class EnKF(EnsembleFilter):
+    """The ensemble Kalman filter with perturbed observations, and no localisation.
+
+    Parameters
+    ----------
+    members : int
+        The size of the ensemble, at least 2.
+    inflation : float
+        A factor of at least 1 on each member's departure from the mean, after each analysis.
+    noise : float, sequence of shape (size,), or LinearOperator of shape (size, k)
+        The standard deviation of the model's error in each variable over one step. Random noise of
+        that size, with zero ensemble mean, is added at the end of each forecast. If the weights of
+        the model's norm differ, a single number is measured in that norm, like the scores of
+        `twin_experiment`: on the atmosphere it is the root of a total energy. An operator U gives
+        correlated errors of covariance U Uᵀ: try a multiple of an estimated B's ``square_root``.
+    surprise : float, optional
+        Guards against overconfidence. Where an observation lies further from the forecast than this
+        many standard deviations, of spread and observation error together, noise of the size of the
+        miss is first added at that site. The network must have ``sites``.
+    """
+
+    members: int = 40
+    inflation: float = 1.0
+    noise: float | Sequence[float] | LinearOperator = 0.0
+    _: KW_ONLY
+    surprise: float | None = None
+
+    def __post_init__(self) -> None:
+        self._check_ensemble()
+        if self.surprise is not None:
+            checks.positive("surprise", self.surprise)
+
+    def _analyser(self, batch: Batch, model: Model) -> Analyser:
         if self.surprise is not None and batch.sites is None:
             raise ValueError("network must have sites, not an operator, for an EnKF with surprise")
         return partial(self._analyse, batch)

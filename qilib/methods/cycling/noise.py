@@ -4,15 +4,19 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
+from qilib.linear.flat import flat
 from qilib.linear.norms import diagonal_of
 from qilib.models.base import Model
 
 
-def checked_noise(noise: Any) -> float | tuple[float, ...]:
-    """Return one standard deviation, or one for each variable."""
+def checked_noise(noise: Any) -> float | tuple[float, ...] | LinearOperator:
+    """Return one standard deviation, one for each variable, or the root of a covariance."""
+    if isinstance(noise, LinearOperator):
+        return noise
     if not np.ndim(noise):
         return checks.number("noise", noise, minimum=0)
     deviations = checks.finite_array("noise", noise)
@@ -22,7 +26,11 @@ def checked_noise(noise: Any) -> float | tuple[float, ...]:
 
 
 def scaled_noise(model: Model, noise: Any, steps: int, white: Array) -> Array:
-    """Turn rows (k, size) of unit variance into the model's errors over some steps."""
+    """Turn rows of unit variance into the model's errors over some steps."""
+    if isinstance(noise, LinearOperator):
+        if noise.shape[0] != model.size:
+            raise ValueError(f"noise must have shape ({model.size}, k), not {noise.shape}")
+        return np.sqrt(steps) * (flat(noise) @ white.T).T
     if np.ndim(noise):
         return checks.vector("noise", noise, model.size) * np.sqrt(steps) * white
     norm, diagonal = model.norm, diagonal_of(model.norm)

@@ -79,7 +79,10 @@ class Targeting:
         self._noise, self._random = map(checks.generator, seeds)
         self._analysers = {
             site: cycle.method._analyser(
-                template(replace(network, sites=[site], operator=None), cycle.model)
+                template(
+                    replace(network, sites=[site], operator=None, positions=None), cycle.model
+                ),
+                cycle.model,
             )
             for site in network.candidates
         }

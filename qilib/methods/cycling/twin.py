@@ -43,7 +43,7 @@ def twin_experiment(
         The forecast model.
     network : Network
         The observations.
-    method : ThreeDVar, EnKF, Replacement or CustomMethod
+    method : ThreeDVar, EnKF, LETKF, Replacement or CustomMethod
         The analysis.
     cycles : int
         The number of observing times.
