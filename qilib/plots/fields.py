@@ -1,6 +1,6 @@
 """Maps and cross-sections."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import matplotlib.pyplot as plt
@@ -21,6 +21,7 @@ from qilib.plots.style import wrapped_panels
 
 COAST = "#1B5E20"
 Fields = xr.DataArray | Mapping[str, xr.DataArray]
+Points = tuple[np.ndarray, np.ndarray]
 WIDTH, PIXELS = 8.6, 160
 
 
@@ -31,10 +32,11 @@ def maps(
     columns: int = 2,
     scale: Literal["shared", "rows", "own"] = "shared",
     contours: Fields | None = None,
-    points: tuple[np.ndarray, np.ndarray] | None = None,
+    points: Points | Mapping[str, Points] | None = None,
     name: str | None = None,
     land: xr.DataArray | None = None,
     limit: float | None = None,
+    box: Region | Sequence[Region] = (),
 ) -> Figure:
     """Draw fields of latitude and longitude, one map for each.
 
@@ -51,14 +53,16 @@ def maps(
         Which maps share a colour scale. One that spans zero is centred on it.
     contours : xarray.DataArray or mapping of str to xarray.DataArray, optional
         A field to draw as thin lines on every map, such as the flow; or one for each title.
-    points : tuple of ndarray, optional
-        The longitudes and latitudes of dots to draw on every map.
+    points : tuple of ndarray, or mapping of str to such tuples, optional
+        The longitudes and latitudes of dots to draw on every map; or those for some of the titles.
     name : str, optional
         The label of the colour bars; by default the field's name and units.
     land : xarray.DataArray, optional
         The fraction of land, from which to draw coasts.
     limit : float, optional
         Fix the colour scale at about ± this, as for a slider. Larger values saturate.
+    box : Region or sequence of Region
+        Outlines to draw on every map. All but the first are dashed.
     """
     titled = _titled(fields, ("latitude", "longitude"))
     projection, (x, y), (longitude, latitude) = _canvas(view)
@@ -94,10 +98,17 @@ def maps(
         fraction = sampled(land, longitude, latitude)
         for ax in axes:
             Axes.contour(ax, x, y, fraction, [0.5], colors=COAST, linewidths=0.8)
-    if points is not None:
-        places = projection.transform_points(projection.as_geodetic(), *points)[:, :2]
-        for ax in axes:
-            ax.scatter(*places.T, s=7, color="white", edgecolors="black", linewidths=0.4)
+    own = points if isinstance(points, Mapping) else dict.fromkeys(titled, points)
+    if unknown := set(own) - set(titled):
+        raise ValueError(f"points must be for the maps' titles, not for {sorted(unknown)}")
+    boxes = box if isinstance(box, Sequence) else [box]
+    for ax, title in zip(axes, titled, strict=True):
+        if (dots := own.get(title)) is not None:
+            places = projection.transform_points(projection.as_geodetic(), *dots)[:, :2]
+            area = 7 if len(places) > 30 else 22
+            ax.scatter(*places.T, s=area, color="white", edgecolors="black", linewidths=area / 18)
+        for index, region in enumerate(boxes):
+            _outline(ax, checks.instance("box", region, Region), "--" if index else "-")
     return figure
 
 
@@ -245,6 +256,17 @@ def _frame(ax: Any, view: str | Region, x: np.ndarray, y: np.ndarray) -> None:
             _mark(ax, (east + 90 * (1 - sign)) % 360, 13 * sign, None, (0, 0))
         for north in (30 * sign, 60 * sign):
             _mark(ax, 30, north, _degrees(north, "NS"), (0, 0))
+
+
+def _outline(ax: Any, box: Region, dashes: str) -> None:
+    from cartopy import crs
+
+    along = box.west + np.linspace(0, (box.east - box.west) % 360 or 360, 60)
+    east, north = (
+        np.r_[along, along[::-1], box.west],
+        np.repeat([box.south, box.north, box.south], [60, 60, 1]),
+    )
+    ax.plot(east, north, dashes, color="black", linewidth=1.1, transform=crs.PlateCarree())
 
 
 def _degrees(angle: float, sides: str) -> str:

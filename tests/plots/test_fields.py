@@ -111,3 +111,14 @@ def test_a_section_takes_a_files_own_names():
     wind = FIELDS.u.mean("longitude").rename(latitude="lat", sigma="lev")
     assert plots.sections(wind, "latitude", "lev").axes[0].yaxis_inverted()
     plt.close()
+
+
+def test_a_box_across_greenwich_is_outlined_and_each_map_has_its_own_points():
+    fields, box = {"a": FIELDS.orography, "b": FIELDS.orography}, qilib.Region(35, 65, 340, 20)
+    first, second = plots.maps(fields, box=box, points={"b": (np.ones(2), np.ones(2))}).axes[:2]
+    east, north = first.lines[0].get_data()
+    assert (east.min(), east.max(), north.min(), north.max()) == (340, 380, 35, 65)
+    assert len(second.collections) == len(first.collections) + 1
+    with pytest.raises(ValueError, match="points must be for the maps' titles"):
+        plots.maps(fields, points={"c": (np.ones(2), np.ones(2))})
+    plt.close("all")
