@@ -6,8 +6,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from qilib import checks
+from qilib.checks import Array
 from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.atmosphere.model import Atmosphere
+from qilib.models.atmosphere.regions import Region
 
 STANDARD_LEVELS = (1000, 850, 700, 500, 300, 200, 100)
 
@@ -22,6 +24,8 @@ def initial_error(
     iterations: int = 3,
     pressure: ArrayLike = STANDARD_LEVELS,
     weights: ArrayLike | None = None,
+    region: Region | None = None,
+    like: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Estimate the error of one analysis from a later one. `Sensitivity` offers more choices.
 
@@ -42,6 +46,12 @@ def initial_error(
         The levels of the result, in hPa.
     weights : float, or array_like of shape (1,) or (2,)
         For "regularised" alone, which needs them: see `regularising_weights`.
+    region : Region, optional
+        Trace back only the forecast's error in this box, as for a bust. "remaining" is then that
+        of the box too.
+    like : xarray.Dataset, optional
+        The file that ``x`` came from. The result then has its names, units, grid, levels and date,
+        as from `Atmosphere.increment_on`, and can be subtracted from it.
 
     Returns
     -------
@@ -54,7 +64,8 @@ def initial_error(
     if (weights is None) == (method == "regularised"):
         raise ValueError("weights must be given with method='regularised', and only with it")
     x, steps = checks.vector("x", x, model.size), model.steps(hours=checks.positive("hours", hours))
-    problem = Sensitivity(model, x, {steps: checks.vector("verifying", verifying, model.size)})
+    later = {steps: checks.vector("verifying", verifying, model.size)}
+    problem = Sensitivity(model, x, later, norm=model.energy_norm(region=region))
     if weights is not None:
         correction = problem.regularised(weights)
     elif method == "adjoint":
@@ -62,7 +73,25 @@ def initial_error(
     else:
         correction = problem.quasi_inverse()
 
-    before, after = (model.to_pressure_levels(s, pressure) for s in (x, x + correction.increment))
+    if like is None:
+        error = _on_levels(model, x, correction.increment, pressure)
+    else:
+        error = model.increment_on(like, x, correction.increment)
+        for name, field in error.items():
+            field.values = -field.values
+            field.attrs["long_name"] = f"estimated error of {name}"
+    remaining = problem.cost(correction.increment) / problem.cost() if problem.cost() else 0.0
+    error.attrs |= {
+        "title": f"Initial error by the {method} method, from a {hours:g} h forecast",
+        "source": f"qilib Atmosphere T{model.truncation}L{model.levels}",
+        "integrations": correction.integrations,
+        "remaining": remaining,
+    }
+    return error
+
+
+def _on_levels(model: Atmosphere, x: Array, increment: Array, pressure: ArrayLike) -> xr.Dataset:
+    before, after = (model.to_pressure_levels(s, pressure) for s in (x, x + increment))
     error = (before - after).drop_vars("orography")
     for name, field in error.items():
         # A difference may not carry the standard name of the quantity itself.
@@ -71,11 +100,5 @@ def initial_error(
             "long_name": f"estimated error of {meaning}",
             "units": before[name].attrs["units"],
         }
-    remaining = problem.cost(correction.increment) / problem.cost() if problem.cost() else 0.0
-    error.attrs = before.attrs | {
-        "title": f"Initial error by the {method} method, from a {hours:g} h forecast",
-        "source": f"qilib Atmosphere T{model.truncation}L{model.levels}",
-        "integrations": correction.integrations,
-        "remaining": remaining,
-    }
+    error.attrs = dict(before.attrs)
     return error

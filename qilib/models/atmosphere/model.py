@@ -16,7 +16,7 @@ from qilib.linear.stepping import Signs, Stepper
 from qilib.models.atmosphere import energy, resting
 from qilib.models.atmosphere.constants import DAY, HOUR
 from qilib.models.atmosphere.equations import PrimitiveEquations
-from qilib.models.atmosphere.files import output, reading, transfer
+from qilib.models.atmosphere.files import increments, output, reading, transfer
 from qilib.models.atmosphere.layout import Layout, layout_of
 from qilib.models.atmosphere.members import MemberByMember
 from qilib.models.atmosphere.physics import Physics
@@ -219,6 +219,29 @@ class Atmosphere(Model):
         ground = self._layout.sphere.to_grid(self._height[:, None])[0]
         x = reading.state(self._layout, ground, dataset)
         return self.digital_filter(x) if initialize else x
+
+    def increment_on(self, dataset: xr.Dataset, x: ArrayLike, dx: ArrayLike) -> xr.Dataset:
+        """Return a change of state with an analysis file's own names, units, grid, levels and date.
+
+        Only the change is interpolated. A whole state that went to the model and back would lose
+        the file's small scales, which are far larger than a correction.
+
+        Parameters
+        ----------
+        dataset : xarray.Dataset
+            The analysis, as `from_xarray` takes it.
+        x, dx : array_like, shape (size,)
+            The state that it gave, and the change.
+
+        Returns
+        -------
+        xarray.Dataset
+            What to add to the file's wind, temperature, height, and surface and sea-level pressure.
+            Above the model's top level the change of wind and temperature fades with pressure.
+        """
+        self._require_whole(x := checks.vector("x", x, self.size))
+        pair = np.array([x, x + checks.vector("dx", dx, self.size)])
+        return increments.on_file_grid(self._layout, self._height, dataset, pair)
 
     def digital_filter(self, x: ArrayLike, hours: float = 12) -> Array:
         """Damp the oscillations of a state (..., size) whose period is under ``hours``.

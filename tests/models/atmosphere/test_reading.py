@@ -302,3 +302,20 @@ def test_forecasts_beat_persistence_and_corrections_beat_them(real):
     assert (
         (forecast < persistence).all() and (adjoint < forecast).all() and (inverse < forecast).all()
     )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["era5_tl31_19590102T00.nc", "grads_model_198701.nc", "gfs_20111011.nc", "ncep_climatology.nc"],
+)
+@pytest.mark.filterwarnings("ignore:.*multiple fill values")
+def test_a_correction_written_into_a_real_file_is_read_back(real, name, tmp_path):
+    data = real(name).isel(time=[0], missing_dims="ignore")
+    model = qilib.Atmosphere.for_data(data)
+    x = model.from_xarray(data, initialize=False)
+    dx = 0.05 * (model.forecast(x, model.steps(days=1)) - x)
+    model.increment_on(data, x, dx).to_netcdf(tmp_path / "change.nc")
+    change = xr.load_dataset(tmp_path / "change.nc")
+    mended = data.assign({n: data[n].copy(data=(data[n] + change[n]).values) for n in change})
+    found = model.from_xarray(mended, initialize=False) - x
+    assert model.energy(found - dx) < 0.15 * model.energy(dx)

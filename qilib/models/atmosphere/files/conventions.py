@@ -65,7 +65,7 @@ def find(dataset: xr.Dataset, quantity: str) -> xr.DataArray | None:
 def candidates(dataset: xr.Dataset, quantity: str) -> Iterator[xr.DataArray]:
     """Yield what may be one quantity, best first and unread, as (pressure,) latitude, longitude."""
     for name in _named(dataset, quantity):
-        axis = _pressure_axis(dataset, name)
+        axis = pressure_axis(dataset, name)
         if quantity in ON_LEVELS:
             if axis is not None and dataset.sizes[axis] > 1:
                 _settle_rivalry(dataset, name, quantity, axis)
@@ -224,7 +224,8 @@ def _is_pressure(axis: xr.DataArray) -> bool:
     return any(PRESSURE_AXIS.fullmatch(label) for label in labels)
 
 
-def _pressure_axis(dataset: xr.Dataset, name: str) -> str | None:
+def pressure_axis(dataset: xr.Dataset, name: str) -> str | None:
+    """Return the axis along which a variable lies on pressure levels, if it does."""
     for dim in _other_axes(dataset[name]):
         if dim in dataset.coords and _is_pressure(dataset[dim]):
             return None if _follows_terrain(dataset, dim) else dim

@@ -40,19 +40,17 @@ class PressureLevels:
         if not isinstance(dataset, xr.Dataset):
             raise ValueError(f"dataset must be an xarray.Dataset, not {type(dataset).__name__}")
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-            self._dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-        found = {name: find(self._dataset, name) for name in conventions.ON_LEVELS}
+            self.dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        found = {name: find(self.dataset, name) for name in conventions.ON_LEVELS}
         for name in ("u", "v", "temperature"):
             if found[name] is None:
-                conventions.refuse_other_levels(self._dataset, name)
+                conventions.refuse_other_levels(self.dataset, name)
                 raise ValueError(
                     f"dataset has no {name} on several pressure levels: merge it in, or rename it "
                     f"to one of {conventions.ON_LEVELS[name].split()}. It holds {list(dataset)}"
                 )
-        self._fields = {name: field for name, field in found.items() if field is not None}
-        self.pressure = reduce(
-            np.intersect1d, (f["pressure"].values for f in self._fields.values())
-        )
+        self.fields = {name: field for name, field in found.items() if field is not None}
+        self.pressure = reduce(np.intersect1d, (f["pressure"].values for f in self.fields.values()))
         if (
             self.pressure.size < FEWEST_LEVELS
             or self.pressure[0] > TOP
@@ -62,15 +60,15 @@ class PressureLevels:
                 f"dataset has too few pressure levels, {(self.pressure / 100).tolist()} hPa: "
                 f"it needs at least {FEWEST_LEVELS}, which span 850 to 300 hPa"
             )
-        self.grid = self._fields["u"].isel(pressure=0, drop=True)
-        for field in self._fields.values():
+        self.grid = self.fields["u"].isel(pressure=0, drop=True)
+        for field in self.fields.values():
             self._check_grid(field)
-        self._units = {name: self._units_of(name) for name in self._fields}
+        self.units = {name: self._units_of(name) for name in self.fields}
         self._check_meaning()
 
     def surface(self, quantity: str) -> Array | None:
         """Return one of `conventions.AT_SURFACE` in SI units, if it is present."""
-        for field in conventions.candidates(self._dataset, quantity):
+        for field in conventions.candidates(self.dataset, quantity):
             self._check_grid(field)
             values = read(field)
             if np.isnan(values).any():
@@ -123,10 +121,10 @@ class PressureLevels:
         """Yield the fields in SI units from the top down, extrapolated where below the ground."""
         ground = self.surface("surface_pressure")
         above: dict[str, Array] = {}
-        buried = dict.fromkeys(self._fields, np.array(False))
+        buried = dict.fromkeys(self.fields, np.array(False))
         for index, pressure in enumerate(self.pressure):
-            raw = {name: read(f.sel(pressure=pressure)) for name, f in self._fields.items()}
-            level = {name: a * raw[name] + b for name, (a, b) in self._units.items()}
+            raw = {name: read(f.sel(pressure=pressure)) for name, f in self.fields.items()}
+            level = {name: a * raw[name] + b for name, (a, b) in self.units.items()}
             aloft = pressure < (HIGHEST_GROUND if ground is None else ground - GROUND_MARGIN)
             before = self.pressure[index - 1]
             for name, values in level.items():
@@ -151,7 +149,7 @@ class PressureLevels:
 
     def _holes(self, name: str, pressure: float) -> ValueError:
         return ValueError(
-            f"{self._fields[name].name} has holes above the ground, or impossible values, at "
+            f"{self.fields[name].name} has holes above the ground, or impossible values, at "
             f"{pressure / 100:g} hPa: fill them, or drop that level"
         )
 
@@ -159,23 +157,23 @@ class PressureLevels:
         """Refuse values that give away a mislabelled axis or field."""
 
         def level(name: str, pressure: float) -> Array:
-            factor, offset = self._units[name]
+            factor, offset = self.units[name]
             nearest = self.pressure[np.abs(self.pressure - pressure).argmin()]
-            values = factor * read(self._fields[name].sel(pressure=nearest)) + offset
+            values = factor * read(self.fields[name].sel(pressure=nearest)) + offset
             return values[(values > POSSIBLE[name][0]) & (values < POSSIBLE[name][1])]
 
         upper, lower = level("temperature", TOP), level("temperature", BOTTOM)
         if upper.size and lower.size and upper.mean() > lower.mean() + 15:
             raise ValueError(
-                f"{self._fields['temperature'].name} is warmer at 300 hPa than at 850: either it "
+                f"{self.fields['temperature'].name} is warmer at 300 hPa than at 850: either it "
                 "is potential temperature, or the levels are labelled in the wrong order"
             )
-        if "height" in self._fields:
+        if "height" in self.fields:
             bottom = self.pressure[-1]
             highest = level("height", bottom).max(initial=-np.inf)
             if highest > SCALE_HEIGHT * np.log(REFERENCE_PRESSURE / bottom) + 1100:
                 raise ValueError(
-                    f"{self._fields['height'].name} reaches {highest:.0f} m at {bottom / 100:g} "
+                    f"{self.fields['height'].name} reaches {highest:.0f} m at {bottom / 100:g} "
                     f"hPa, so the levels follow the terrain, as hybrid or sigma levels do. "
                     f"{conventions.INTERPOLATE}"
                 )
@@ -191,7 +189,7 @@ class PressureLevels:
                 )
 
     def _units_of(self, name: str) -> tuple[float, float]:
-        field = self._fields[name]
+        field = self.fields[name]
         if name in ("u", "v") and not units.stated(field):
             return 1, 0  # checked against the geostrophic wind, where there are heights
         pressure = self.pressure[np.abs(self.pressure - 400e2).argmin()]
@@ -211,7 +209,7 @@ class PressureLevels:
     @property
     def wind_has_units(self) -> bool:
         """Whether the file says what the wind is measured in."""
-        return all(units.stated(self._fields[name]) for name in ("u", "v"))
+        return all(units.stated(self.fields[name]) for name in ("u", "v"))
 
 
 def orography(dataset: xr.Dataset) -> xr.DataArray | None:

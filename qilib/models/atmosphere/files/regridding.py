@@ -1,4 +1,4 @@
-"""From any global latitude–longitude grid to the model's."""
+"""Between any global latitude–longitude grid and the model's."""
 
 import re
 from collections.abc import Hashable
@@ -88,20 +88,24 @@ def on_global_grid(name: str, field: xr.DataArray) -> xr.DataArray:
 
 
 class Regridder:
-    """Moves fields from the grid of an `on_global_grid` array to the model's, without aliasing.
+    """Moves fields from the grid of an array to the model's, or ``back``, without aliasing.
 
     Each zonal wave is a cosine or sine series in colatitude, by its symmetry across the poles.
-    Fitting those series drops the small scales of fine data, and interpolates coarse data.
+    Fitting those series drops the small scales of fine data, and interpolates coarse data. The grid
+    that is fitted must be one of `on_global_grid`.
     """
 
-    def __init__(self, sphere: Sphere, example: xr.DataArray) -> None:
-        latitude, longitude = (np.radians(example[axis].values.astype(float)) for axis in AXES)
+    def __init__(self, sphere: Sphere, example: xr.DataArray, back: bool = False) -> None:
+        theirs = [np.radians(example[axis].values.astype(float)) for axis in AXES]
+        grids = theirs, [sphere.latitude, sphere.longitude]
+        (latitude, longitude), (new_latitude, new_longitude) = grids[::-1] if back else grids
         waves = min(sphere.waves, longitude.size - 1 + longitude.size % 2)
         self._to_waves = sphere.fourier_at(longitude)[:waves].T / longitude.size
-        self._from_waves, self._odd = sphere.fourier[:waves], (np.arange(waves) + 1) // 2 % 2 == 1
+        self._from_waves = sphere.fourier_at(new_longitude)[:waves]
+        self._odd = (np.arange(waves) + 1) // 2 % 2 == 1
         # Twice the truncation is as much as the model's grid can project exactly.
         k = np.arange(min(2 * sphere.truncation, latitude.size - 1) + 1)
-        given, wanted = (np.outer(np.pi / 2 - rows, k) for rows in (latitude, sphere.latitude))
+        given, wanted = (np.outer(np.pi / 2 - rows, k) for rows in (latitude, new_latitude))
         self._cosines, self._sines = (
             f(wanted) @ np.linalg.pinv(f(given), 1e-3) for f in (np.cos, np.sin)
         )

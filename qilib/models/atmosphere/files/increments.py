@@ -1,0 +1,57 @@
+"""A change of the model's state, in the terms of the analysis file that the state came from."""
+
+import numpy as np
+import xarray as xr
+
+from qilib.checks import Array
+from qilib.models.atmosphere.constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
+from qilib.models.atmosphere.files import conventions, output
+from qilib.models.atmosphere.files.reading import POSSIBLE, PressureLevels
+from qilib.models.atmosphere.files.regridding import Regridder, with_named_axes
+from qilib.models.atmosphere.layout import Layout
+
+
+def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array) -> xr.Dataset:
+    """Return the second of two states (2, size) less the first; see `Atmosphere.increment_on`."""
+    data, top = PressureLevels(dataset), REFERENCE_PRESSURE * layout.sigma[0]
+    pressures = np.unique(np.concatenate([field["pressure"] for field in data.fields.values()]))
+    both = output.dataset(layout, height, pair, ("state",), np.maximum(pressures, top) / 100)
+    change = {name: np.diff(both[name].values, axis=0)[0] for name in data.fields}
+    # The model knows nothing above its top level, so there the change fades with pressure.
+    fade = np.minimum(pressures / top, 1)[:, None, None]
+    if "height" in change:
+        change["height"] += GAS_CONSTANT / GRAVITY * (1 - fade) * change["temperature"]
+    before, after = both["surface_pressure"].values
+    increments = {}
+
+    for quantity, field in data.fields.items():
+        name, (factor, offset) = str(field.name), data.units[quantity]
+        axis = str(conventions.pressure_axis(data.dataset, name))
+        own = np.searchsorted(pressures, field["pressure"])
+        values = (change[quantity] * (1 if quantity == "height" else fade))[own] / factor
+        whole, (low, high) = factor * data.dataset[name] + offset, POSSIBLE[quantity]
+        spread = _like(layout, data.dataset[name], values, [axis], quantity in ("u", "v"))
+        increments[name] = spread * ((whole > low) & (whole < high)).values  # spare fill values
+    for quantity in ("surface_pressure", "sea_level_pressure"):
+        if (surface := conventions.find(data.dataset, quantity)) is not None:
+            old = data.dataset[surface.name]
+            increments[str(old.name)] = _like(layout, old, after / before - 1, []) * old.values
+
+    def labelled(name: str, increment: xr.DataArray) -> tuple:
+        units = {key: value for key, value in dataset[name].attrs.items() if key == "units"}
+        return increment.dims, increment.values, {"long_name": f"change of {name}"} | units
+
+    variables = {name: labelled(name, one) for name, one in increments.items()}
+    attributes = {"format_version": output.FORMAT_VERSION}
+    return xr.Dataset(variables, dataset[list(variables)].coords, attributes)
+
+
+def _like(
+    layout: Layout, field: xr.DataArray, values: Array, levels: list[str], is_wind: bool = False
+) -> xr.DataArray:
+    """Move values (..., latitude, longitude) from the model's grid to the axes of ``field``."""
+    named = with_named_axes(str(field.name), field.reset_coords(drop=True))
+    own = dict(zip(named.dims, field.dims, strict=True))
+    moved = Regridder(layout.sphere, named, back=True)(values, is_wind)
+    spread = xr.Variable([*levels, own["latitude"], own["longitude"]], moved)
+    return xr.DataArray(spread.set_dims(dict(field.sizes)))
