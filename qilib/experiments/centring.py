@@ -10,8 +10,9 @@ from qilib.checks import Array
 from qilib.experiments import observed, windows
 from qilib.experiments.observed import Settings
 from qilib.experiments.sweeps import stack, sweep
-from qilib.linear.solving import diagonal_operator, solve_positive
 from qilib.methods.globe.stations import Stations
+from qilib.methods.observing.gain import innovation_weights
+from qilib.methods.observing.networks import template
 from qilib.methods.observing.observations import Observations
 from qilib.methods.variational.adjoint_descent import four_dvar
 
@@ -46,11 +47,8 @@ def parts(settings: Settings, reports: list[Observations], backgrounds: Iterable
     )
     H, B = Stations(settings.model, *places), settings.method.covariance
     innovations = [y.values - own @ x for y, own, x in zip(reports, seen, backgrounds, strict=True)]
-    scale = diagonal_operator(1 / np.asarray(H.network().error))
-    system = scale @ H @ B @ H.T @ scale + diagonal_operator(np.ones(H.shape[0]))
-    weights = scale @ solve_positive(
-        system, scale @ np.concatenate(innovations), "H B Hᵀ + R", rtol=1e-4
-    )
+    solve = innovation_weights(template(H.network(), settings.model), B, tolerance=1e-4)
+    weights = solve(np.concatenate(innovations))
     ends = np.cumsum([len(d) for d in innovations])[:-1]
     return np.array([B @ (own.T @ w) for own, w in zip(seen, np.split(weights, ends), strict=True)])
 

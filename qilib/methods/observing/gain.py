@@ -34,19 +34,12 @@ def require_size(name: str, covariance: Any, size: int) -> None:
         )
 
 
-def three_dvar_gain(
-    batch: Batch, covariance: Any, name: str, tolerance: float | None
-) -> Callable[[Array], Array]:
-    """Return the map from innovations (p,), with NaN where there is none, to the increment.
-
-    With a ``tolerance`` it iterates to that relative residual. Without one it forms B Hᵀ.
-    """
-    operator, scale = operators.transposable(batch.operator), np.sqrt(batch.weights)
-    require_size(name, covariance, operator.shape[1])
+def innovation_weights(batch: Batch, covariance: Any, tolerance: float) -> Callable[[Array], Array]:
+    """Return the map (H B Hᵀ + R)⁻¹ on innovations (p,); NaN stands for none, and gives 0."""
+    operator, scale = batch.operator, np.sqrt(batch.weights)
 
     def spread(weights: Array) -> Array:
-        pulled = operator.T @ (scale * weights)
-        return covariance @ pulled if covariance.ndim == 2 else covariance * pulled
+        return covariance_times(covariance, operator.T @ (scale * weights))
 
     # In units of the observation error the system is I + H B Hᵀ, with no eigenvalue below 1. So
     # the residual bounds the error of the analysis, in those units.
@@ -58,24 +51,42 @@ def three_dvar_gain(
 
         matrix = LinearOperator((scale.size, scale.size), system, dtype=float)
         rhs = scale * np.nan_to_num(innovation)
-        weights = solve_positive(matrix, rhs, "H B Hᵀ + R", rtol=tolerance or 0.0)
+        weights = solve_positive(matrix, rhs, "H B Hᵀ + R", rtol=tolerance)
         # Accurate observations can make up the whole right-hand side, and hide all the others.
-        unit = np.minimum(_among_equals(rhs, scale, present), 1) * (tolerance or 0.0)
+        unit = np.minimum(_among_equals(rhs, scale, present), 1) * tolerance
         left = rhs - system(weights)
         worst = np.maximum(_among_equals(left, scale, present) / TOGETHER, np.abs(left) / ALONE)
         if (worst > unit).any():
             rtol = max(unit[present].min() / np.linalg.norm(left), 1e-14)
             evening = diagonal_operator(evening_scales(matrix) ** 2)
             weights = weights + solve_positive(matrix, left, "H B Hᵀ + R", evening, rtol)
-        return spread(weights)
+        return scale * weights
 
+    return iterated
+
+
+def covariance_times(covariance: Any, x: Array) -> Array:
+    """Return the product of a `checked_covariance` and one vector."""
+    return covariance @ x if covariance.ndim == 2 else covariance * x
+
+
+def three_dvar_gain(
+    batch: Batch, covariance: Any, name: str, tolerance: float | None
+) -> Callable[[Array], Array]:
+    """Return the map from innovations (p,), with NaN where there is none, to the increment.
+
+    With a ``tolerance`` it iterates to that relative residual. Without one it forms B Hᵀ.
+    """
+    operator, scale = operators.transposable(batch.operator), np.sqrt(batch.weights)
+    require_size(name, covariance, operator.shape[1])
     if tolerance is not None:
-        return iterated
+        weights = innovation_weights(batch, covariance, tolerance)
+        return lambda innovation: covariance_times(covariance, operator.T @ weights(innovation))
     if scale.size > operator.shape[1]:
         return _tall_gain(
             scale[:, None] * batch.see(np.eye(operator.shape[1])).T, covariance, scale
         )
-    rows = np.array([spread(unit) for unit in np.eye(scale.size)])
+    rows = np.array([covariance_times(covariance, operator.T @ row) for row in np.diag(scale)])
     whole = np.eye(scale.size) + scale * batch.see(rows)
     gain = linalg.inv(whole) @ rows
 
