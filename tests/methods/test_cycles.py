@@ -156,7 +156,7 @@ def test_bad_input_is_named():
         (lambda: run(qilib.Network(operator=np.eye(40))), "not an operator"),
         (lambda: run(method="EnKF"), "method must be"),
         (lambda: run(cycles=0), "cycles must be at least 1"),
-        (lambda: run(keep=["ensemble"]), "keep must be one of"),
+        (lambda: run(keep=["members"]), "keep must be one of"),
         (lambda: run(nature=qilib.Lorenz63()), "cannot take the states"),
         (lambda: run(nature=qilib.Lorenz96(dt=0.03)), "dt that divides"),
         (lambda: run(strategy=qilib.strategies.random_site), "must have candidates"),

@@ -1,5 +1,6 @@
 """The analysis cycle: forecast, analyse, and repeat."""
 
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 
 import numpy as np
@@ -10,9 +11,13 @@ from qilib import checks
 from qilib.checks import Array, BlowUpError
 from qilib.methods.cycling.divergence import Watch, warn
 from qilib.methods.cycling.filters import Method, ensemble_mean
+from qilib.methods.cycling.keeping import DIMENSIONS, Keeper, checked_names
 from qilib.methods.observing.networks import Network, template
+from qilib.methods.observing.observations import Batch, Observations, batch_of, joined
 from qilib.models.base import WORKING_COPIES, Model, fixed_parameters
 from qilib.progress import progress
+
+Extra = Mapping[int, Observations] | None
 
 
 class Cycle:
@@ -52,7 +57,9 @@ class Cycle:
         vars(other).update(vars(self), random=deepcopy(self.random), watch=deepcopy(self.watch))
         return other
 
-    def step(self, ensemble: Array, values: Array) -> tuple[Array, Array]:
+    def step(
+        self, ensemble: Array, values: Array, extra: Batch | None = None
+    ) -> tuple[Array, Array]:
         """Return the background and analysis ensembles of the next time; NaN is not observed."""
         self.count += 1
         method, observed = self.method, not np.isnan(values).all()
@@ -61,17 +68,26 @@ class Cycle:
             model, steps = self.model._restarting(self.network.every)
             forecast = model.forecast(start, steps)
             background = method._with_noise(self.model, forecast, self.network.every, self.random)
-            analysis = self._analyse(background, values, self.random) if observed else background
+            analysis = self.analyse(background, values, extra)
         except BlowUpError as error:
             raise BlowUpError(
                 f"{type(method).__name__} blew up in cycle {self.count}. {error}. If a free run is "
                 f"stable, the analyses are far off the model's attractor: {method._cure}"
             ) from error
-        self._just_analysed = observed
+        self._just_analysed = observed or extra is not None
         self._analyses += observed
         if observed and method.members > 1:
             self._watch(background, values)
         return background, analysis
+
+    def analyse(self, background: Array, values: Array, extra: Batch | None = None) -> Array:
+        """Return the analysis of the network's values, together with any ``extra`` ones."""
+        if extra is not None:
+            analyse = self.method._analyser(joined([self.batch, extra]), self.model)
+            return analyse(background, np.concatenate([values, extra.values]), self.random)
+        if np.isnan(values).all():
+            return background
+        return self._analyse(background, values, self.random)
 
     def run(self, x: Array, observations: Array) -> Array:
         """Return the analyses (cycles, size) that follow the analysis ``x``, with no ensemble."""
@@ -105,7 +121,8 @@ def checked_control(cycle: Cycle, control: xr.Dataset) -> tuple[Array, Array]:
         raise ValueError("method must have no ensemble, since a control does not keep one")
     if not isinstance(control, xr.Dataset) or not {"analysis", "observations"} <= set(control):
         raise ValueError("control must hold 'analysis' and 'observations': see keep=")
-    if not np.array_equal(control["cycle"], range(control.sizes["cycle"])) or "site" in control:
+    targeted = "site" in control or "added" in control
+    if not np.array_equal(control["cycle"], range(control.sizes["cycle"])) or targeted:
         raise ValueError("control must be a whole run from cycle 0, with no targeted observations")
     analyses = checks.states("control's analysis", control["analysis"].values, cycle.model.size)
     values = checked_observations(control["observations"].values, cycle.batch.values.size)
@@ -158,21 +175,62 @@ class Assimilation:
                 f"start must have shape {method.members, model.size}, not {self.ensemble.shape}"
             )
 
-    @fixed_parameters()
-    def run(self, observations: ArrayLike) -> Array:
+    def run(self, observations: ArrayLike, extra: Extra = None) -> Array:
         """Assimilate the next observations (cycles, p), and return the analyses (cycles, size).
 
-        A call that fails, or is interrupted, leaves the cycle where it was before that call.
+        ``extra`` is as for `assimilate`, and counts from the first of these observations. A call
+        that fails, or is interrupted, leaves the cycle where it was before that call.
         """
-        values = checked_observations(observations, self._cycle.batch.values.size)
-        checks.fits("the number of observations", len(values) * self.ensemble.shape[1])
-        analyses = np.empty((len(values), self.ensemble.shape[1]))
+        return self._advance(observations, ["analysis"], extra).arrays["analysis"]
+
+    def history(
+        self, observations: ArrayLike, keep: Iterable[str], extra: Extra = None
+    ) -> xr.Dataset:
+        """Do what `run` does, and return more than the analyses.
+
+        Parameters
+        ----------
+        observations, extra
+            As for `run`.
+        keep : iterable of str
+            Any of the "analysis" and "background", which for an ensemble are its means; the
+            analysis "ensemble" and the "background_ensemble"; and the network's "observations" and
+            their "innovations", y less the mean of H x_b.
+
+        Returns
+        -------
+        xarray.Dataset
+            Those, along "cycle", which counts from 0 at this cycle's very first observations.
+        """
+        names = checked_names(keep, [name for name in DIMENSIONS if name != "truth"])
+        first, every = self._cycle.count, self._cycle.network.every
+        return self._advance(observations, names, extra).dataset(every, first)
+
+    @fixed_parameters()
+    def _advance(self, observations: ArrayLike, names: list[str], extra: Extra) -> Keeper:
         cycle, ensemble = self._cycle.branch(), self.ensemble
-        for index in progress(range(len(values)), "cycling", work=analyses.size):
-            ensemble = cycle.step(ensemble, values[index])[1]
-            analyses[index] = ensemble_mean(ensemble)
+        values = checked_observations(observations, cycle.batch.values.size)
+        if not isinstance(extra, Mapping | None):
+            raise ValueError(f"extra must map rows of observations to Observations, not {extra!r}")
+        added = {
+            checks.integer("each key of extra", row, 0, len(values) - 1): checked_extra(
+                cycle.model, one, ensemble[0]
+            )
+            for row, one in (extra or {}).items()
+        }
+        kept = Keeper(names, len(values), cycle.batch, len(ensemble))
+        for index in progress(range(len(values)), "cycling", work=len(values) * cycle.model.size):
+            background, ensemble = cycle.step(ensemble, values[index], added.get(index))
+            kept.add(index, background, ensemble, values[index], {})
         vars(self).update(_cycle=cycle, ensemble=ensemble)
-        return analyses
+        return kept
+
+
+def checked_extra(model: Model, extra: Observations, example: Array) -> Batch:
+    """Return observations that are made just once."""
+    if checks.instance("extra", extra, Observations).error is None or extra.step is not None:
+        raise ValueError("extra observations must have an error, and no step")
+    return batch_of(model, extra, example)
 
 
 def assimilate(
@@ -182,8 +240,10 @@ def assimilate(
     start: ArrayLike,
     observations: ArrayLike,
     seed: int = 0,
+    *,
+    extra: Extra = None,
 ) -> Array:
-    """Cycle through given observations. To continue afterwards, use `Assimilation`.
+    """Cycle through given observations. To continue afterwards or keep more, use `Assimilation`.
 
     Parameters
     ----------
@@ -194,16 +254,19 @@ def assimilate(
     method : ThreeDVar, EnKF, LETKF, Replacement or CustomMethod
         The analysis.
     start : array_like, shape (size,) or (members, size)
-        The analysis one cycle before the first observations; an ensemble for the EnKF.
+        The analysis one cycle before the first observations; an ensemble for a filter.
     observations : array_like, shape (cycles, p)
         The values. NaN or a mask means "not observed". At a time with none, the forecast carries
-        on, and the EnKF does not inflate.
+        on, and an ensemble is not inflated.
     seed : int
-        For the EnKF's perturbations.
+        For an ensemble's perturbations.
+    extra : mapping of int to Observations, optional
+        Observations that are made just once, as by dropsondes, for any row of ``observations``.
+        They are analysed together with that row. On the globe, see `Points` and `Stations`.
 
     Returns
     -------
     ndarray, shape (cycles, size)
         The analyses; for an ensemble, their means.
     """
-    return Assimilation(model, network, method, start, seed).run(observations)
+    return Assimilation(model, network, method, start, seed).run(observations, extra)

@@ -12,8 +12,8 @@ from qilib.checks import Array
 from qilib.linear.solving import reciprocal
 from qilib.methods.cycling.cycles import checked_observations
 from qilib.methods.cycling.divergence import Watch
+from qilib.methods.cycling.keeping import FORMAT_VERSION
 from qilib.methods.cycling.noise import checked_noise, scaled_noise
-from qilib.methods.cycling.twin import FORMAT_VERSION
 from qilib.methods.observing import operators
 from qilib.methods.observing.gain import checked_covariance, dense, require_size
 from qilib.methods.observing.networks import Network, template

@@ -1,4 +1,4 @@
-"""One more observation in each cycle, at a site that a strategy chooses."""
+"""More observations in each cycle, at places that a strategy chooses."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -24,7 +24,7 @@ class Situation:
     model : Model
         The forecast model.
     network : Network
-        The network; a strategy returns one of its ``candidates``.
+        The network; a strategy returns one of its ``candidates``, if it has any.
     state : ndarray, shape (size,)
         The analysis so far; for an ensemble, its mean.
     ensemble : ndarray, shape (members, size)
@@ -57,24 +57,29 @@ class Situation:
 
     def largest(self, score: Array) -> int:
         """Return the candidate at which ``score``, of shape (size,), is largest in magnitude."""
-        candidates = np.asarray(self.network.candidates)
+        candidates = candidates_of(self.network)
         return int(
             candidates[np.abs(checks.vector("score", score, self.model.size))[candidates].argmax()]
         )
 
 
-Strategy = Callable[[Situation], int]
+Strategy = Callable[[Situation], int | Network | None]
+
+
+def candidates_of(network: Network) -> np.ndarray:
+    """Return the sites among which a strategy may choose."""
+    if not len(network.candidates):
+        raise ValueError("network must have candidates for this strategy to choose from")
+    return np.asarray(network.candidates)
 
 
 class Targeting:
-    """Asks a strategy for a site, observes it and assimilates that."""
+    """Asks a strategy where to observe, and assimilates what is seen there."""
 
     def __init__(self, cycle: Cycle, nature: Nature, strategy: Strategy, seeds: list[int]) -> None:
         network = cycle.network
         if not callable(strategy):
             raise ValueError(f"strategy must be a function of a Situation, not {strategy!r}")
-        if not len(network.candidates):
-            raise ValueError("network must have candidates for a strategy to choose from")
         self._cycle, self._nature, self._strategy = cycle, nature, deepcopy(strategy)
         self._noise, self._random = map(checks.generator, seeds)
         self._analysers = {
@@ -87,15 +92,28 @@ class Targeting:
             for site in network.candidates
         }
 
-    def observe_one_more(
+    def observe_more(
         self, background: Array, ensemble: Array, values: Array, hidden: Array, truth: Array
-    ) -> tuple[int, Array]:
-        """Return the site and the new analysis. ``hidden`` is the truth in nature's variables."""
+    ) -> tuple[dict[str, int], Array]:
+        """Return the choice and the new analysis. ``hidden`` is the truth in nature's variables."""
         model, network = self._cycle.model, self._cycle.network
-        readings = truth + np.multiply(network.error, self._noise.standard_normal(truth.size))
+        error = network.error if self._analysers else 0
+        readings = truth + np.multiply(error, self._noise.standard_normal(truth.size))
+
+        def checked(site: object) -> int:
+            candidates_of(network)
+            if not isinstance(site, int | np.integer) or site not in self._analysers:
+                raise ValueError(
+                    f"strategy must return one of the network's candidates, not {site!r}"
+                )
+            return int(site)
 
         def analyse(site: int, random: np.random.Generator) -> Array:
-            return self._analysers[site](ensemble, readings[site : site + 1], random)
+            return self._analysers[checked(site)](ensemble, readings[site : site + 1], random)
+
+        def measure(site: int) -> float:
+            candidates_of(network)  # without them, the error of one site is not known
+            return float(readings[site])
 
         situation = Situation(
             model,
@@ -104,12 +122,16 @@ class Targeting:
             ensemble.copy(),
             values,
             self._random,
-            measure=lambda site: float(readings[site]),
+            measure=measure,
             analysis_with=lambda site: ensemble_mean(analyse(site, self._random)),
             future_truth=lambda steps: self._nature.later(hidden, steps),
             background=background.copy(),
         )
-        site = self._strategy(situation)
-        if not isinstance(site, int | np.integer) or site not in self._analysers:
-            raise ValueError(f"strategy must return one of the network's candidates, not {site!r}")
-        return int(site), analyse(int(site), self._cycle.random)
+        choice = self._strategy(situation)
+        if self._analysers or not isinstance(choice, Network | None):
+            return {"site": checked(choice)}, analyse(checked(choice), self._cycle.random)
+        if choice is None:
+            return {"added": 0}, ensemble
+        values = choice.observe(model, truth, int(self._noise.integers(2**62)))
+        analyser = self._cycle.method._analyser(template(choice, model, truth), model)
+        return {"added": values.size}, analyser(ensemble, values, self._cycle.random)

@@ -12,14 +12,12 @@ from qilib.linear.norms import whitening
 from qilib.methods.cycling.cycles import Cycle
 from qilib.methods.cycling.divergence import EVERY
 from qilib.methods.cycling.filters import Method, anomalies, ensemble_mean
+from qilib.methods.cycling.keeping import Keeper, checked_names
 from qilib.methods.cycling.nature import Nature
 from qilib.methods.cycling.targeting import Strategy, Targeting
 from qilib.methods.observing.networks import Network
 from qilib.models.base import Model, fixed_parameters
 from qilib.progress import progress
-
-KEEPABLE = ("truth", "background", "analysis", "observations")
-FORMAT_VERSION = 1
 
 
 def twin_experiment(
@@ -55,9 +53,11 @@ def twin_experiment(
         Its first state; ``nature.initial_state(seed)`` by default.
     strategy : callable, optional
         Takes a `Situation` and returns one of the network's candidates, which is then observed too.
-        The experiment works on a copy, so a strategy may keep state.
-    keep : iterable of {"truth", "background", "analysis", "observations"}
-        What to return in full. Nothing else takes memory.
+        If there are no candidates, as on the globe, it returns a `Network` to observe with just
+        this once, or None. The experiment works on a copy, so a strategy may keep state.
+    keep : iterable of str
+        What to return in full: the "truth", and whatever `Assimilation.history` can keep. Nothing
+        else takes memory.
     start_error : float, optional
         The size of the random error with which the cycle starts, in the units of the scores. By
         default a tenth of the mean observation error, which chaos soon forgets. The atmosphere
@@ -69,17 +69,15 @@ def twin_experiment(
     xarray.Dataset
         Along "cycle", counted from 0 at the first observing time: "analysis_rmse" and
         "background_rmse" against the truth (for the atmosphere, the root of total energy), the
-        analysis "spread" of an ensemble, the "site" that a strategy chose, and what ``keep`` names.
+        analysis "spread" of an ensemble, the "site" that a strategy chose or the number of values
+        that it "added", and what ``keep`` names.
     """
     cycles, nature = checks.integer("cycles", cycles), nature or model
     if start_error is None:
         start_error = model._start_error
     else:
         checks.number("start_error", start_error, minimum=0)
-    keep = [
-        checks.choice("keep", name, KEEPABLE)
-        for name in ([keep] if isinstance(keep, str) else keep)
-    ]
+    keep = checked_names(keep)
     hidden = (
         nature.initial_state(seed)
         if nature_start is None
@@ -124,16 +122,15 @@ def follow(
     )
     ensemble = first + errors[0] + anomalies(errors[1:])
 
-    widths = [deviation.size if name == "observations" else model.size for name in keep]
-    checks.fits("cycles", cycles * (4 + sum(widths)))
-    results: dict[str, Array] = {}
+    kept = Keeper(keep, cycles, cycle.batch, method.members)
     for index, (hidden, truth) in enumerate(progress(truths, "cycling", cycles)):
         values = cycle.batch.see(truth) + deviation * noise.standard_normal(deviation.size)
         forecast, ensemble = cycle.step(ensemble, values)
-        row: dict = {}
+        row: dict = {"truth": truth}
         if targeting is not None:
             known = forecast, ensemble, values
-            row["site"], ensemble = targeting.observe_one_more(*known, hidden, truth)
+            choice, ensemble = targeting.observe_more(*known, hidden, truth)
+            row |= choice
         background, analysis = ensemble_mean(forecast), ensemble_mean(ensemble)
         row |= {
             "analysis_rmse": model._rms(analysis - truth),
@@ -145,14 +142,5 @@ def follow(
                 rounding = (1e-10 * truth) ** 2 + 1e-100
                 variance = ensemble_mean((ensemble - analysis) ** 2) + rounding
                 cycle.watch.record("errors", cycle.count, (analysis - truth) ** 2 / variance)
-        whole = dict(zip(KEEPABLE, (truth, background, analysis, values), strict=True))
-        for name, value in (row | {name: whole[name] for name in keep}).items():
-            if index == 0:
-                results[name] = np.empty((cycles, *np.shape(value)), np.result_type(value))
-            results[name][index] = value
-    variables = {
-        name: (("cycle", "observation" if name == "observations" else "entry")[: array.ndim], array)
-        for name, array in results.items()
-    }
-    attributes = {"format_version": FORMAT_VERSION, "every": cycle.network.every}
-    return xr.Dataset(variables, {"cycle": np.arange(cycles)}, attributes)
+        kept.add(index, forecast, ensemble, values, row)
+    return kept.dataset(cycle.network.every)

@@ -8,7 +8,7 @@ import xarray as xr
 from qilib import checks
 from qilib.methods.cycling.cycles import Cycle, checked_control
 from qilib.methods.cycling.filters import Method
-from qilib.methods.cycling.twin import FORMAT_VERSION
+from qilib.methods.cycling.keeping import FORMAT_VERSION
 from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.sensitivity import Correction, Sensitivity
 from qilib.models.base import Model, fixed_parameters

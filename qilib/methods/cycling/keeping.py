@@ -1,0 +1,69 @@
+"""What an analysis cycle can keep of each time, and the table that it goes into."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from qilib import checks
+from qilib.checks import Array
+from qilib.methods.cycling.filters import ensemble_mean
+from qilib.methods.observing.observations import Batch
+
+FORMAT_VERSION = 1
+DIMENSIONS = {
+    "truth": ("entry",),
+    "background": ("entry",),
+    "analysis": ("entry",),
+    "observations": ("observation",),
+    "innovations": ("observation",),
+    "ensemble": ("member", "entry"),
+    "background_ensemble": ("member", "entry"),
+}
+
+
+def checked_names(keep: Iterable[str], choices: Sequence[str] = tuple(DIMENSIONS)) -> list[str]:
+    """Return one or several names of `DIMENSIONS` as a list."""
+    names = [keep] if isinstance(keep, str) else keep
+    return [checks.choice("keep", name, choices) for name in names]
+
+
+class Keeper:
+    """Fills one row for each of ``cycles``, with ``names`` and any other scores."""
+
+    def __init__(self, names: Iterable[str], cycles: int, batch: Batch, members: int) -> None:
+        self._names, self._cycles, self._batch = list(names), cycles, batch
+        count, size = batch.operator.shape
+        sizes = {"entry": size, "observation": count, "member": members}
+        widths = [np.prod([sizes[dim] for dim in DIMENSIONS[name]]) for name in self._names]
+        checks.fits("cycles", cycles * (4 + int(sum(widths))))
+        self.arrays: dict[str, Array] = {}
+
+    def add(
+        self, index: int, background: Array, ensemble: Array, values: Array, more: Mapping
+    ) -> None:
+        """Keep one time. ``more`` has the scores, and the truth if that is to be kept."""
+        makers = {
+            "background": lambda: ensemble_mean(background),
+            "analysis": lambda: ensemble_mean(ensemble),
+            "observations": lambda: values,
+            "innovations": lambda: values - ensemble_mean(self._batch.see(background)),
+            "ensemble": lambda: ensemble,
+            "background_ensemble": lambda: background,
+            "truth": lambda: more["truth"],
+        }
+        scores = {name: value for name, value in more.items() if name != "truth"}
+        for name, value in (scores | {name: makers[name]() for name in self._names}).items():
+            if index == 0:
+                shape = self._cycles, *np.shape(value)
+                self.arrays[name] = np.empty(shape, np.result_type(value))
+            self.arrays[name][index] = value
+
+    def dataset(self, every: int, first: int = 0) -> xr.Dataset:
+        """Label the rows, whose cycles are counted from ``first``."""
+        variables = {
+            name: (("cycle", *DIMENSIONS.get(name, ())), array)
+            for name, array in self.arrays.items()
+        }
+        attributes = {"format_version": FORMAT_VERSION, "every": every}
+        return xr.Dataset(variables, {"cycle": first + np.arange(self._cycles)}, attributes)
