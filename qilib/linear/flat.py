@@ -1,6 +1,7 @@
 """A reader's linear operator, shielded from any shape that it may not have been written for."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -39,3 +40,14 @@ def on_rows(function: Callable[[Array], Array], x: Array, size: int) -> Array:
     if x.shape in ((size,), (size, 1)):
         return function(x.ravel())
     return np.apply_along_axis(function, -1, x)
+
+
+def vector_operator(
+    shape: tuple[int, int], action: Callable[[Array], Array], transpose: Callable[[Array], Array]
+) -> LinearOperator:
+    """Return an operator from two functions of one flat vector."""
+    forward, back = (
+        partial(on_rows, action, size=shape[1]),
+        partial(on_rows, transpose, size=shape[0]),
+    )
+    return LinearOperator(shape, forward, back, dtype=float)

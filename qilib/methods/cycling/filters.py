@@ -12,8 +12,14 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array, BlowUpError
+from qilib.linear.flat import vector_operator
 from qilib.methods.cycling.noise import checked_noise, scaled_noise
-from qilib.methods.observing.gain import checked_covariance, three_dvar_gain
+from qilib.methods.observing.gain import (
+    checked_covariance,
+    covariance_times,
+    innovation_weights,
+    three_dvar_gain,
+)
 from qilib.methods.observing.observations import Batch
 from qilib.models.base import Model
 
@@ -43,6 +49,10 @@ class Method:
         Some of the values may be NaN, for "not observed", but not all.
         """
         raise NotImplementedError
+
+    def _gain(self, batch: Batch, model: Model, ensemble: Array, present: Array) -> LinearOperator:
+        """Return the K that takes the innovations which are ``present`` to the mean's increment."""
+        raise ValueError(f"method must be a ThreeDVar, EnKF or LETKF to have a gain, not {self!r}")
 
 
 @dataclass(frozen=True)
@@ -94,6 +104,18 @@ class ThreeDVar(Method):
         increment = three_dvar_gain(batch, matrix, "covariance", None if small else self.tolerance)
         return lambda ensemble, values, random: (
             ensemble + increment(values - batch.see(ensemble)[0])
+        )
+
+    def _gain(self, batch: Batch, model: Model, ensemble: Array, present: Array) -> LinearOperator:
+        H, times_b = batch.operator, partial(covariance_times, vars(self)["_matrix"])
+        tolerance = 1e-10 if np.prod(H.shape) <= LARGEST_GAIN else self.tolerance
+        solve = innovation_weights(batch, vars(self)["_matrix"], tolerance)
+
+        def weights(innovations: Array) -> Array:
+            return solve(np.where(present, innovations, np.nan))
+
+        return vector_operator(
+            H.shape[::-1], lambda d: times_b(H.T @ weights(d)), lambda g: weights(H @ times_b(g))
         )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array, BlowUpError
+from qilib.linear.flat import vector_operator
 from qilib.methods.cycling.filters import (
     Analyser,
     EnsembleFilter,
@@ -87,25 +89,24 @@ class LETKF(EnsembleFilter):
             change += (self.relaxation * (old - new) / np.where(new > 0, new, 1))[:, None] * after
         return ensemble + local.states(_finite(change))
 
+    def _gain(self, batch: Batch, model: Model, ensemble: Array, present: Array) -> LinearOperator:
+        local = patches(model, batch, self.radius, self.depth)
+        scale, before = np.sqrt(batch.weights), local.values(anomalies(ensemble))
+        seen = present[:, None] * scaled_departures(batch, ensemble)[0]
 
-def ensemble_gain(batch: Batch, local: Patches, ensemble: Array, present: Array) -> LinearOperator:
-    """Return the K, of shape (size, p), that takes innovations to the change of the mean."""
-    scale, before = np.sqrt(batch.weights), local.values(anomalies(ensemble))
-    seen = present[:, None] * scaled_departures(batch, ensemble)[0]
+        def carried(source: Any, given: Array, target: Any, own: Array) -> Array:
+            weights = _finite(_solved(*_rows(local.tapers), seen, source @ given))
+            return np.einsum("ij,ij->i", target.T @ weights, own)
 
-    def carried(source: sparse.sparray, given: Array, target: sparse.sparray, own: Array) -> Array:
-        weights = _finite(_solved(*_rows(local.tapers), seen, source @ given))
-        return np.einsum("ij,ij->i", target.T @ weights, own)
+        def forward(innovations: Array) -> Array:
+            given = (scale * np.where(present, innovations, 0))[:, None] * seen
+            return local.states(carried(local.tapers, given, local.shares, before)[:, None])[0]
 
-    def forward(innovations: Array) -> Array:
-        given = (scale * np.where(present, innovations.ravel(), 0))[:, None] * seen
-        return local.states(carried(local.tapers, given, local.shares, before)[:, None])[0]
+        def transpose(g: Array) -> Array:
+            given = local.gradient(g)[:, None] * before
+            return scale * carried(local.shares, given, local.tapers, seen)
 
-    def transpose(g: Array) -> Array:
-        given = local.gradient(g.ravel())[:, None] * before
-        return scale * carried(local.shares, given, local.tapers, seen)
-
-    return LinearOperator(batch.operator.shape[::-1], forward, transpose, dtype=float)
+        return vector_operator(batch.operator.shape[::-1], forward, transpose)
 
 
 def scaled_departures(batch: Batch, ensemble: Array) -> tuple[Array, Array]:
