@@ -7,13 +7,16 @@ from .methods.cycling.custom_method import CustomMethod, Evidence
 from .methods.cycling.cycles import Assimilation, assimilate
 from .methods.cycling.divergence import FilterDivergenceWarning
 from .methods.cycling.filters import EnKF, Replacement, ThreeDVar
+from .methods.cycling.impact import analyse, analysis_gain, observation_impact
 from .methods.cycling.kalman import kalman_smoother
 from .methods.cycling.letkf import LETKF
 from .methods.cycling.targeting import Situation
 from .methods.cycling.twin import twin_experiment
+from .methods.globe.areas import SensitiveAreas
 from .methods.globe.balance import balanced_covariance
 from .methods.globe.calibration import background_variances, estimate_covariance
 from .methods.globe.initial_error import initial_error
+from .methods.globe.points import Points
 from .methods.globe.scores import anomaly_correlation, area_mean, rms
 from .methods.globe.stations import Stations
 from .methods.observing.networks import Network
@@ -64,9 +67,11 @@ __all__ = [
     "Norm",
     "Observations",
     "Physics",
+    "Points",
     "Propagator",
     "Region",
     "Replacement",
+    "SensitiveAreas",
     "Sensitivity",
     "SingularVectors",
     "Situation",
@@ -75,6 +80,8 @@ __all__ = [
     "ThreeDVar",
     "TwoScaleLorenz96",
     "adjoint_test",
+    "analyse",
+    "analysis_gain",
     "anomaly_correlation",
     "area_mean",
     "assimilate",
@@ -90,6 +97,7 @@ __all__ = [
     "kalman_smoother",
     "lyapunov_exponents",
     "nonlinearity",
+    "observation_impact",
     "regularising_weights",
     "rms",
     "singular_vectors",

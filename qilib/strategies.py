@@ -1,21 +1,29 @@
-"""Adaptive observation strategies: each takes a `Situation` and returns the site to observe.
+"""Adaptive observation strategies: each takes a `Situation` and says where to observe.
 
 A function is enough for your own. A class may keep state between cycles.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 from scipy import linalg
 
 from qilib import checks
 from qilib.checks import Array
 from qilib.methods.cycling.filters import anomalies
-from qilib.methods.cycling.targeting import Situation
+from qilib.methods.cycling.targeting import Situation, candidates_of
+from qilib.methods.globe.areas import SONDE_ERRORS, SensitiveAreas
+from qilib.methods.globe.stations import Stations
+from qilib.methods.observing.networks import Network
+from qilib.models.atmosphere.model import Atmosphere
+from qilib.models.atmosphere.regions import Region
 from qilib.models.base import WORKING_COPIES
 
 __all__ = [
+    "Dropsondes",
     "ForecastError",
     "ForecastSpread",
     "MultipleBreeding",
@@ -29,7 +37,7 @@ __all__ = [
 
 def random_site(situation: Situation) -> int:
     """Choose any candidate: the baseline that a strategy must beat."""
-    candidates = situation.network.candidates
+    candidates = candidates_of(situation.network)
     return int(candidates[int(situation.random.integers(len(candidates)))])
 
 
@@ -51,7 +59,7 @@ class ForecastError:
 
     def __call__(self, situation: Situation) -> int:
         """Return the site."""
-        model, candidates = situation.model, np.asarray(situation.network.candidates)
+        model, candidates = situation.model, candidates_of(situation.network)
         forecasts = model.forecast(
             [situation.analysis_with(site) for site in candidates], self.steps
         )
@@ -219,9 +227,54 @@ class ForecastSpread:
         return situation.largest(back @ _leading_pattern(spread.T @ spread))
 
 
+@dataclass
+class Dropsondes:
+    """On the globe, drop sondes at the peaks of a map of `SensitiveAreas`.
+
+    Parameters
+    ----------
+    guide : callable
+        Makes the map, as does ``lambda areas: areas.singular_vector(region)``.
+    count, apart, within
+        As for `SensitiveAreas.peaks`.
+    hours : float
+        The time until the forecast is verified.
+    every : int
+        The cycles from one flight to the next. The first is in cycle 0.
+    errors : tuple of float
+        Those of wind, temperature and pressure, in m/s, K and hPa.
+    """
+
+    guide: Callable[[SensitiveAreas], xr.DataArray]
+    count: int = 6
+    _: KW_ONLY
+    apart: float = 800
+    within: Region | None = None
+    hours: float = 48
+    every: int = 1
+    errors: tuple[float, float, float] = SONDE_ERRORS
+    _cycle: int = field(default=-1, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.guide):
+            raise ValueError(f"guide must be a function of SensitiveAreas, not {self.guide!r}")
+        checks.integer("every", self.every)
+        checks.vector("errors", self.errors, 3)
+
+    def __call__(self, situation: Situation) -> Network | None:
+        """Return the sondes of this cycle, if there is a flight."""
+        self._cycle += 1
+        if self._cycle % self.every:
+            return None
+        model = checks.instance("model", situation.model, Atmosphere)
+        areas = SensitiveAreas(model, situation.ensemble, self.hours)
+        places = areas.peaks(self.guide(areas), self.count, self.apart, self.within)
+        return Stations(model, *places).network(*self.errors)
+
+
 def _departures(ensemble: Array) -> Array:
     if len(ensemble) < 2:
-        raise ValueError("this strategy needs an ensemble: use it with the EnKF")
+        raise ValueError("this strategy needs an ensemble: use it with the EnKF or LETKF")
     return anomalies(ensemble)
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from qilib import checks
 from qilib.checks import Array
+from qilib.linear.flat import flat
 from qilib.linear.norms import Norm, checked_norm, whitening
 from qilib.linear.propagator import Propagator, StateOperator
 from qilib.models.base import WORKING_COPIES, Model, fixed_parameters
@@ -42,6 +43,7 @@ def singular_vectors(
     final_norm: Norm | None = None,
     tolerance: float = 1e-10,
     seed: int = 0,
+    root: LinearOperator | None = None,
 ) -> SingularVectors:
     """Find the perturbations that grow most, by Lanczos iteration and without forming L.
 
@@ -59,6 +61,9 @@ def singular_vectors(
         The relative accuracy of the squared singular values.
     seed : int
         Chooses the starting vector.
+    root : LinearOperator of shape (size, k), optional
+        A root U of the initial error's covariance P = U Uᵀ. The initial perturbation is then
+        measured by P⁻¹, which counts likely errors as small. ``count`` must be less than k.
     """
     if not isinstance(propagator, Propagator):
         raise ValueError("propagator must be the result of model.linearize(x, steps)")
@@ -77,7 +82,17 @@ def singular_vectors(
         return (propagator.T @ last.apply((propagator @ rows.T).T).T).T
 
     # Lᵀ W_final L v = σ² W_initial v
-    if count == size:
+    if root is not None:
+        if not isinstance(root, LinearOperator) or root.shape[0] != size or root.shape[1] <= count:
+            raise ValueError(f"root must be a LinearOperator of shape ({size}, k), k > {count}")
+        root = flat(root)
+        growth = root.T @ StateOperator(size, forward_and_back, forward_and_back) @ root
+        start = checks.generator(seed).standard_normal(root.shape[1])
+        # A rough answer comes sooner from a short basis, which is tested more often.
+        basis = min(2 * count + 4, root.shape[1]) if tolerance >= 0.01 else None
+        squares, columns = eigsh(growth, count, which="LA", v0=start, ncv=basis, tol=tolerance)
+        columns = root @ columns
+    elif count == size:
         squares, columns = linalg.eigh(forward_and_back(np.eye(size)), first.apply(np.eye(size)))
     else:
         growth, weights, inverse = (

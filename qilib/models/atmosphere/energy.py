@@ -67,6 +67,11 @@ def profile(layout: Layout, dx: Array, kind: Kind, region: Region | None) -> Arr
     return weights @ np.sum(_areas(layout, region) * _on_grid(layout, kind, dx) ** 2, axis=(1, 2))
 
 
+def column_energy(layout: Layout, fields: Array) -> Array:
+    """Return the total energy (latitude, longitude) of a perturbation's fields on the grid."""
+    return np.tensordot(_level_weights(layout, "total").mean(axis=0), fields**2, 1)
+
+
 def _level_weights(layout: Layout, kind: Kind) -> Array:
     """Return (levels, columns). Every level carries the term of surface pressure."""
     checks.choice("kind", kind, ("total", "kinetic", "enstrophy", "enstrophy-like"))
