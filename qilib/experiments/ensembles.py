@@ -1,0 +1,177 @@
+"""An ensemble filter on the observed atmosphere, beside 3D-Var with the same observations."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import ClassVar, Literal
+
+import numpy as np
+import xarray as xr
+
+from qilib import checks
+from qilib.cache import cached
+from qilib.experiments import observed
+from qilib.experiments.observed import CYCLES_A_DAY
+from qilib.experiments.sizes import Sized
+from qilib.methods.cycling.cycles import Assimilation
+from qilib.methods.cycling.filters import ThreeDVar, anomalies
+from qilib.methods.cycling.letkf import LETKF
+from qilib.methods.cycling.twin import twin_experiment
+from qilib.methods.observing.networks import Network
+from qilib.models.atmosphere.model import Atmosphere
+
+__all__ = ["Settings", "case", "cycles"]
+
+SPIN_UP_DAYS = 15  # of the ensemble, which starts from a 3D-Var analysis
+VERIFYING_DAYS = 3
+SCHEMES = ["3D-Var", "LETKF"]
+START_ERROR = 1.0  # in root energy: that of a settled 3D-Var with a perfect model
+
+
+@dataclass(frozen=True)
+class Settings(Sized):
+    """A world, and two ways to analyse it. The sizes "fine" and "paper" are both T31 under T53.
+
+    Attributes
+    ----------
+    truncation, levels, station_count, precision
+        As for `observed.Settings`.
+    nature_truncation : int, optional
+        Nature's truncation. It then has other physics too; by default the model is perfect.
+    members, radius, depth, relaxation
+        As for the `LETKF`.
+    noise : float
+        The standard deviation of the noise that the members get in each cycle, as a share of the
+        calibrated B's, from which it is drawn.
+    widening : float
+        The factor on that B in 3D-Var.
+    first_day, cases : int
+        The day of the first case, and the number of cases, which are a day apart.
+    """
+
+    truncation: int = 21
+    levels: int = 8
+    station_count: int = 350
+    precision: Literal["double", "single"] = "single"
+    nature_truncation: int | None = None
+    members: int = 20
+    radius: float = 1200.0
+    depth: float | None = None
+    relaxation: float = 0.75
+    noise: float = 0.0
+    widening: float = 2.0
+    first_day: int = 20
+    cases: int = 6
+
+    FINE: ClassVar = {
+        "truncation": 31,
+        "nature_truncation": 53,
+        "members": 30,
+        "radius": 700.0,
+        "depth": 0.2,
+        "relaxation": 0.6,
+        "noise": 0.45,
+        "widening": 1.0,
+        "cases": 30,
+    }
+    PAPER: ClassVar = FINE
+
+    def __post_init__(self) -> None:
+        checks.number("noise", self.noise, minimum=0)
+        checks.positive("widening", self.widening)
+        checks.integer("first_day", self.first_day)
+        checks.integer("cases", self.cases)
+
+    @property
+    def world(self) -> observed.Settings:
+        """The nature, model, stations and calibrated B."""
+        own = {name: getattr(self, name) for name in ("truncation", "levels", "station_count")}
+        same = observed.Settings(**own, precision=self.precision, calibrated=True)
+        if self.nature_truncation is None:
+            return replace(same, model_error=0.0)
+        finer = {"nature_truncation": self.nature_truncation, "background_wind": 2.5}
+        return replace(same, simplified=True, **finer)  # type: ignore[arg-type]
+
+    @property
+    def model(self) -> Atmosphere:
+        """The forecast model."""
+        return self.world.fast_model
+
+    @property
+    def network(self) -> Network:
+        """The stations' six-hourly reports."""
+        return self.world.network
+
+    @property
+    def three_dvar(self) -> ThreeDVar:
+        """The analysis with a fixed B."""
+        return ThreeDVar(self.widening * self.world.method.covariance)  # type: ignore[operator]
+
+    @property
+    def letkf(self) -> LETKF:
+        """The ensemble filter."""
+        each_step = self.noise / np.sqrt(self.network.every)
+        noise = each_step * self.world.method.covariance.square_root if self.noise else 0.0  # type: ignore[union-attr]
+        options = {"depth": self.depth, "relaxation": self.relaxation, "noise": noise}
+        return LETKF(self.members, self.radius, **options)  # type: ignore[arg-type]
+
+    @property
+    def case_days(self) -> range:
+        """The days on which the ensemble is kept."""
+        return range(self.first_day, self.first_day + self.cases)
+
+
+def cycles(settings: Settings) -> xr.Dataset:
+    """Return both analysis cycles. Day d is cycle 4 d, and the arrays are shared, so read-only.
+
+    Along "cycle" are the "truth", the "observations", 3D-Var's "background" and "analysis", and the
+    energies of the "error" by "scheme" and of the ensemble's "spread". Along "day" are the LETKF's
+    "background_ensemble" and analysis "ensemble" on the days of the cases, and its daily "mean".
+    """
+    return _shared(settings).copy()
+
+
+def case(settings: Settings, day: int) -> xr.Dataset:
+    """Return the `cycles` on one day."""
+    checks.integer("day", day, settings.first_day, settings.case_days[-1] + VERIFYING_DAYS)
+    return cycles(settings).sel(cycle=CYCLES_A_DAY * day, day=day)
+
+
+@lru_cache(maxsize=1)
+def _shared(settings: Settings) -> xr.Dataset:
+    both = _with_ensemble(settings).merge(with_fixed_b(settings), join="outer")
+    for array in both.values():
+        array.values.flags.writeable = False
+    errors = [both["analysis_rmse"] ** 2, both["error"]]
+    error = xr.concat(errors, "scheme").assign_coords(scheme=SCHEMES)
+    return both.drop_vars(["analysis_rmse", "background_rmse"]).assign(error=error)
+
+
+@cached
+def with_fixed_b(settings: Settings) -> xr.Dataset:
+    """Return the twin experiment with 3D-Var."""
+    count = CYCLES_A_DAY * (settings.case_days[-1] + VERIFYING_DAYS) + 1
+    system = settings.model, settings.network, settings.three_dvar
+    keep = ("truth", "observations", "background", "analysis")
+    nature = settings.world.nature
+    return twin_experiment(*system, count, nature=nature, keep=keep, start_error=START_ERROR)
+
+
+@cached
+def _with_ensemble(settings: Settings) -> xr.Dataset:
+    model, run = settings.model, with_fixed_b(settings)
+    first = CYCLES_A_DAY * max(settings.first_day - SPIN_UP_DAYS, 0)
+    root = settings.world.method.covariance.square_root  # type: ignore[union-attr]
+    errors = (root @ np.random.default_rng(0).standard_normal((root.shape[1], settings.members))).T
+    start = run["analysis"].values[first] + np.sqrt(settings.widening) * anomalies(errors)
+    cycle = Assimilation(model, settings.network, settings.letkf, start)
+    times, scores, days = run["cycle"].values[first + 1 :], [], []
+    for now in times:
+        keep = ["background_ensemble", "ensemble", "analysis"]
+        kept = cycle.history(run["observations"].values[[now]], keep).isel(cycle=0, drop=True)
+        mean = kept["analysis"].values
+        spread = model.energy(cycle.ensemble - mean).sum() / (settings.members - 1)
+        scores.append([model.energy(mean - run["truth"].values[now]), spread])
+        if now % CYCLES_A_DAY == 0 and now >= CYCLES_A_DAY * settings.first_day:
+            days.append(kept.rename(analysis="mean").assign_coords(day=now // CYCLES_A_DAY))
+    error, spread = (xr.DataArray(one, {"cycle": times}) for one in np.transpose(scores))
+    return xr.concat(days, "day").assign(error=error, spread=spread)
