@@ -32,6 +32,11 @@ def load(path: Path) -> xr.Dataset:
     return scores
 
 
+def run(folder: str, experiment: str) -> xr.Dataset:
+    """Return one experiment's scores from one run, such as "fine" or "book-100"."""
+    return load(FOLDER / folder / f"{experiment}.nc")
+
+
 def counterparts(scores: Sequence[Any]) -> list[list[xr.Dataset]]:
     """Return the same experiments from each run that has them all, with other settings."""
     signed = [getattr(one, "attrs", {}) for one in scores]

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import qilib
 from qilib.experiments import (
     centring,
+    ensembles,
     hansen2000,
     kalnay2000,
     klinker,
@@ -24,6 +26,7 @@ from qilib.experiments.scored.declaring import gathered
 
 SMALL = observed.Settings(8, 4, station_count=30, days=22, cases=2, spacing=5)
 WEATHER = weather.Settings(8, 4, cases=2)
+FILTERED = ensembles.Settings(8, 4, 30, members=6, radius=2500.0, first_day=2, cases=2)
 RING = hansen2000.Settings(members=48, cycles=100, spin_up=0, replicates=2)
 
 
@@ -209,3 +212,26 @@ def test_noise_in_an_exact_inverse_grows_as_the_singular_values_predict():
     scores = scored.lorenz_noise(kalnay2000.Settings(), 20)
     assert scores["growth"][20] == pytest.approx(1, abs=1e-6)
     assert scores["growth"][0] == pytest.approx(scores["predicted"].item(), rel=0.2)
+
+
+def test_the_ensemble_that_is_kept_is_the_analysis_of_the_background_that_is_kept():
+    now, system = ensembles.case(FILTERED, 3), (FILTERED.model, FILTERED.network, FILTERED.letkf)
+    again = qilib.analyse(*system, now["background_ensemble"], now["observations"])
+    np.testing.assert_allclose(again, now["ensemble"], atol=1e-12)
+    error = FILTERED.model.energy(now["mean"] - now["truth"])
+    assert error == pytest.approx(now["error"].sel(scheme="LETKF").item())
+
+
+def test_the_adjoints_impacts_add_up_to_the_change_in_the_error():
+    scores = scored.impacts(FILTERED).isel(way=[0, 1])
+    np.testing.assert_allclose(scores["impact"].sum("station"), scores["change"], rtol=0.03)
+
+
+def test_with_no_sondes_and_no_rejections_the_cycle_is_the_controls():
+    run, region = ensembles.cycles(FILTERED), scored.MISSIONS["Pacific"][0]
+    again = scored.rejections(FILTERED)["error"].sel(day=2, scheme="control")
+    assert again[2] == pytest.approx(run["error"].sel(cycle=12, scheme="3D-Var").item())
+    model, error = FILTERED.model, scored.dropsondes(FILTERED)["error"]
+    miss = model.forecast(run["mean"].sel(day=2), model.steps(days=2)) - run["truth"].values[16]
+    plain = error.sel(day=2, mission="Pacific", strategy="none", scheme="LETKF")
+    assert plain == pytest.approx(model.energy_norm(region=region).squared(miss))

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -19,7 +19,7 @@ from unittest import mock
 import numpy as np
 
 import qilib
-from qilib.experiments import hansen2000, observed, smoothing, weather
+from qilib.experiments import ensembles, hansen2000, observed, smoothing, weather
 from qilib.experiments.scored import EXPERIMENTS
 from qilib.models.atmosphere import model as atmosphere
 from tools.chapters import KERNEL_ENVIRONMENT, ROOT
@@ -33,6 +33,11 @@ MINIATURES = {
     weather.Settings: weather.Settings(truncation=10, levels=4, cases=1),
     observed.Settings: observed.Settings.sized("book").shortened(2, precision="double", **TINY),
     hansen2000.Settings: hansen2000.Settings(members=48, cycles=100, spin_up=0, replicates=1),
+    ensembles.Settings: replace(
+        ensembles.Settings.sized("fine"),
+        **TINY
+        | {"precision": "double", "members": 6, "radius": 2000.0, "first_day": 1, "cases": 1},
+    ),
     smoothing.Settings: smoothing.Settings(replicates=1, cases=1),
 }
 

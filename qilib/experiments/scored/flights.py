@@ -1,0 +1,125 @@
+"""The ensemble filter on the globe, and dropsondes placed with its help."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from qilib.cache import cached
+from qilib.checks import Array
+from qilib.experiments import ensembles
+from qilib.experiments.ensembles import SCHEMES, Settings
+from qilib.experiments.observed import CYCLES_A_DAY
+from qilib.experiments.scored.declaring import experiment, gathered
+from qilib.experiments.sweeps import stack, sweep
+from qilib.methods.cycling.impact import analyse
+from qilib.methods.globe.areas import SONDE_ERRORS, SensitiveAreas
+from qilib.methods.globe.stations import Stations
+from qilib.methods.observing.networks import Network
+from qilib.methods.observing.observations import Observations
+from qilib.methods.tracing.sensitivity import Sensitivity
+from qilib.methods.tracing.verification import nonlinearity
+from qilib.models.atmosphere.regions import Region
+
+SONDES, LEAD_DAYS = 6, 2
+# Where the forecast is verified, and the ocean upstream of it that an aircraft can reach.
+MISSIONS = {
+    "Pacific": (Region(30, 60, 210, 250), Region(20, 70, 130, 230)),
+    "southern": (Region(-60, -30, 100, 140), Region(-70, -20, 20, 120)),
+}
+
+
+@experiment
+def filter_on_globe(settings: Settings) -> xr.Dataset:
+    """Score both of `ensembles.cycles`, by the "day" of the cases.
+
+    Returns the daily mean energy of the analysis "error" by "scheme", that of 3D-Var's with B
+    "scaled" by a further "factor", and that of the "spread". By "scheme" too are the share of the
+    true error "left" by the whole quasi-inverse of the one-day error, and its "best share".
+    """
+
+    def daily(energy: xr.DataArray) -> xr.DataArray:
+        return energy.groupby((energy["cycle"] // CYCLES_A_DAY).rename("day")).mean()
+
+    def scaled(factor: float) -> xr.DataArray:
+        other = replace(settings, widening=factor * settings.widening)
+        return daily(ensembles.with_fixed_b(other)["analysis_rmse"] ** 2)
+
+    rivals, run = sweep("factor", [0.5, 1.0, 2.0], scaled), ensembles.cycles(settings)
+    scores = gathered(
+        {"error": daily(run["error"]), "spread": daily(run["spread"]), "scaled": rivals}
+    )
+    back = stack("day", settings.case_days, partial(_run_backward, settings))
+    return scores.sel(day=list(settings.case_days)).merge(back, join="exact")
+
+
+def _run_backward(settings: Settings, day: int) -> xr.Dataset:
+    model, now, later = settings.model, *(ensembles.case(settings, day + n) for n in (0, 1))
+
+    def score(name: str) -> xr.Dataset:
+        x, needed = now[name].values, (now["truth"] - now[name]).values
+        change = Sensitivity(model, x, {model.steps(days=1): later[name]}).quasi_inverse().increment
+        left = model.energy(change - needed) / model.energy(needed)
+        best = model.norm.inner(change, needed) / model.energy(change)
+        return xr.Dataset({"left": left, "best share": best})
+
+    return stack("scheme", ["analysis", "mean"], score).assign_coords(scheme=SCHEMES)
+
+
+def guides(areas: SensitiveAreas, region: Region, seed: int) -> dict[str, xr.DataArray]:
+    """Return the map that each strategy follows."""
+    spread = areas.spread()
+    # A grid point near the pole stands for less area, so it must be drawn less often.
+    area = np.cos(np.radians(spread["latitude"]))
+    return {
+        "random": spread.copy(data=np.random.default_rng(seed).random(spread.shape)) ** (1 / area),
+        "spread": spread,
+        "singular vector": areas.singular_vector(region),
+        "weighted singular vector": areas.singular_vector(region, weighted=True),
+        "ensemble transform": areas.ensemble_transform(region),
+        "quasi-inverse": areas.quasi_inverse(region),
+    }
+
+
+@experiment
+def dropsondes(settings: Settings) -> xr.Dataset:
+    """Fly each of the `MISSIONS` on each "day", by each of the `guides`.
+
+    Returns the energy of the true two-day "error" in the "mission"'s region, by the "scheme" of the
+    analysis and the "strategy", the first of which is "none"; and a member's "Θ" over those days.
+    """
+    ensembles.cycles(settings)
+    return sweep("day", settings.case_days, partial(_flights, settings))
+
+
+@cached
+def _flights(settings: Settings, day: int) -> xr.Dataset:
+    model, now = settings.model, ensembles.case(settings, day)
+    steps, end = model.steps(days=LEAD_DAYS), ensembles.case(settings, day + LEAD_DAYS)["truth"]
+    areas = SensitiveAreas(model, now["ensemble"], 24 * LEAD_DAYS)
+    plain = model.forecast([now["analysis"], now["mean"]], steps)
+
+    def flown(sondes: Network, values: Array) -> Array:
+        extra = Observations(values, operator=sondes.operator, error=sondes.error)  # type: ignore[arg-type]
+        # 3D-Var must see all its data at once, since its B does not learn from the first batch.
+        usual = settings.network, settings.three_dvar, now["background"], now["observations"]
+        members = analyse(model, sondes, settings.letkf, now["ensemble"], values)
+        return model.forecast([analyse(model, *usual, extra=extra), members.mean(axis=0)], steps)
+
+    def mission(name: str) -> xr.DataArray:
+        region, reach = MISSIONS[name]
+        maps, squared = guides(areas, region, seed=day), model.energy_norm(region=region).squared
+        errors = [squared(plain - end.values)]
+        for guide in maps.values():
+            stations = Stations(model, *areas.peaks(guide, SONDES, within=reach))
+            sondes = stations.network(*SONDE_ERRORS)
+            # The same noise with each sign in turn, so that no strategy is lucky in it.
+            noisy = sondes.observe(model, now["truth"], seed=day)
+            pair = noisy, 2 * (stations @ now["truth"].values) - noisy
+            errors.append(np.mean([squared(flown(sondes, y) - end.values) for y in pair], axis=0))
+        return xr.DataArray(np.array(errors), {"strategy": ["none", *maps], "scheme": SCHEMES})
+
+    mean, member = now["mean"].values, now["ensemble"].values[0]
+    theta = nonlinearity(model, mean, member - mean, steps)
+    return xr.Dataset({"error": stack("mission", MISSIONS, mission), "Θ": np.ravel(theta)[-1]})
