@@ -101,7 +101,7 @@ def _flights(settings: Settings, day: int) -> xr.Dataset:
     plain = model.forecast([now["analysis"], now["mean"]], steps)
 
     def flown(sondes: Network, values: Array) -> Array:
-        extra = Observations(values, operator=sondes.operator, error=sondes.error)  # type: ignore[arg-type]
+        extra = Observations(values, operator=sondes.operator, error=sondes.error)
         # 3D-Var must see all its data at once, since its B does not learn from the first batch.
         usual = settings.network, settings.three_dvar, now["background"], now["observations"]
         members = analyse(model, sondes, settings.letkf, now["ensemble"], values)
