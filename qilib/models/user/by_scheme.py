@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from qilib.linear.norms import Norm
 from qilib.linear.stepping import BACKWARD, FORWARD, Signs, Stepper
 from qilib.models.user import vetting
 from qilib.models.user.derivatives import UserFunction, check_function
+from qilib.models.user.inverting import solving
 from qilib.models.user.wrapper import OwnModel, WholeStep
 
 Step = Callable[[Array], ArrayLike]
@@ -37,10 +39,13 @@ class StepModel(OwnModel):
         The number of variables.
     dt : float
         The time that one step covers. It only labels: changing it does not change ``step``.
-    backward : callable, or mapping of str to callable, optional
+    backward : callable, mapping of str to callable, or "solve", optional
         The same scheme with time reversed and dissipation still damping. The quasi-inverse is its
         tangent along the forward trajectory. To offer other treatments of dissipation, map their
-        names to steps: ``{"flip": ..., "drop": ...}``.
+        names to steps: ``{"flip": ..., "drop": ...}``. A step that cannot be reversed, such
+        as a neural network's, can take a second network, or "solve". That inverts each step's
+        tangent by GMRES, at some dozens of calls. It is then the exact inverse, which magnifies
+        whatever the model damps.
     derivative : {"auto", "complex-step", "finite-difference", "jax"}
         Where derivatives that are not given come from; see `CustomModel`. "auto" takes the complex
         step if it passes the check, and otherwise differences.
@@ -79,7 +84,7 @@ class StepModel(OwnModel):
     size: int = field()
     dt: float = field()
     _: KW_ONLY
-    backward: Step | Mapping[str, Step] | None = None
+    backward: Step | Mapping[str, Step] | Literal["solve"] | None = None
     derivative: Literal["auto", "complex-step", "finite-difference", "jax"] = "auto"
     tangent: Linear | None = None
     transpose: Linear | Literal["jacobian"] | None = None
@@ -110,16 +115,22 @@ class StepModel(OwnModel):
     def _backward_steps(self) -> Mapping[str, Step]:
         if isinstance(self.backward, Mapping):
             return self.backward
-        return {} if self.backward is None else {"flip": self.backward}
+        return {} if self.backward in (None, "solve") else {"flip": self.backward}
+
+    def _linear_steppers(self, states: Any) -> Callable[[Signs], Stepper]:
+        steppers = super()._linear_steppers(states)
+        return partial(solving, steppers) if self.backward == "solve" else steppers
 
     def _functions(self, signs: Signs) -> tuple[UserFunction, ...]:
         name, function, tangent, transpose = "step", self.step, self.tangent, self.transpose
         if signs != FORWARD:
+            if self.backward == "solve":
+                raise ValueError("backward='solve' runs only perturbations backward, not states")
             treatment = next(key for key, value in BACKWARD.items() if value == signs)
             if treatment not in self._backward_steps:
                 raise ValueError(
                     "this StepModel cannot run backward: pass backward=f, where f is the same "
-                    "scheme with time reversed and dissipation still damping"
+                    "scheme with time reversed and dissipation still damping, or backward='solve'"
                     if treatment == "flip"
                     else f"this StepModel has no backward step for dissipation={treatment!r}: "
                     f"pass backward={{{treatment!r}: f}}, or one of {list(self._backward_steps)}"
