@@ -140,5 +140,5 @@ def _lattice(
     layers = 1 if depth is None else min(layout.levels, int(np.ptp(sigma) / depth) + 2)
     heights = np.linspace(sigma[0], sigma[-1], layers)
     by_level = np.array([np.interp(sigma, heights, unit) for unit in np.eye(layers)]).T
-    upward = layout.joined(by_level, by_level, by_level, by_level.mean(axis=0)).T
+    upward = layout.joined(by_level, by_level, by_level, by_level.mean(axis=0), by_level).T
     return centres, heights, sparse.kron(sparse.csr_array(upward), across, format="csr")

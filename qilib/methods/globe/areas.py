@@ -75,7 +75,9 @@ class SensitiveAreas:
         localised, so a small ensemble also finds false links far away.
         """
         sonde = Stations(self._model, [0], [0]).network(*checks.vector("errors", errors, 3))
-        seen = self._on_grid.transpose(2, 3, 0, 1) / np.asarray(sonde.error)
+        seen = self._on_grid[:, : self._layout.dry.columns].transpose(2, 3, 0, 1) / np.asarray(
+            sonde.error
+        )
         unit = np.eye(len(self._ensemble))
         removed = unit - np.linalg.inv(unit + seen @ seen.swapaxes(-1, -2))
         variance = np.tensordot(removed, self._products(region))

@@ -178,7 +178,7 @@ class Reports:
         self.error = template(network, model).weights ** -0.5
         if not isinstance(stations := network.operator, Stations):
             raise ValueError("network must come from Stations.network, to have places and fields")
-        self.stations, layout = stations, model._layout
+        self.stations, layout = stations, model._layout.dry
         self.latitude = np.repeat(stations.latitude, layout.columns)
         self.field = np.tile(_field_of_column(layout), stations.latitude.size)
         values = checked_observations(innovations, self.field.size, "innovations")
@@ -263,4 +263,4 @@ def _windows(layout: Layout, bands: int) -> list[sparse.csr_array]:
 
 
 def _field_of_column(layout: Layout) -> np.ndarray:
-    return layout.joined(0, 0, 1, 2).astype(int)
+    return layout.joined(0, 0, 1, 2, water=1).astype(int)

@@ -48,7 +48,7 @@ class Points(LinearOperator):
         pressure: ArrayLike | None = None,
         state: ArrayLike | None = None,
     ) -> None:
-        layout = checks.instance("model", model, Atmosphere)._layout
+        layout = checks.instance("model", model, Atmosphere)._layout.dry
         if (sigma is None) == (pressure is None) or (pressure is None) != (state is None):
             raise ValueError("give the levels either as sigma, or as pressure with a state")
         kind, given = ("sigma", sigma) if pressure is None else ("pressure", pressure)

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
@@ -34,10 +35,15 @@ class Stations(LinearOperator):
         self.longitude = checks.vector("longitude", longitude, self.latitude.size).copy()
         if np.abs(self.latitude).max() >= 90:
             raise ValueError("latitude must be strictly between -90 and 90")
-        self._model, self._layout = model, model._layout
+        self._model, self._layout = model, model._layout.dry
         north, east = np.radians(self.latitude), np.radians(self.longitude)
         self._harmonics = self._layout.sphere.harmonics_at(north, east)
         self._from_spectral = self._layout.observables.T
+        if model._layout.moist:
+            kept = self._layout.taken_from(model._layout, np.arange(float(model.size))).astype(int)
+            self._from_spectral = (
+                self._layout.observables @ sparse.eye_array(model.size, format="csr")[kept]
+            ).T
         self._scale = np.ones((north.size, self._layout.columns))
         self._scale[:, self._layout.wind] /= np.cos(north)[:, None]
         super().__init__(np.float64, (self._scale.size, model.size))
@@ -98,7 +104,7 @@ class Stations(LinearOperator):
         return on_rows(self._spread, y, self.shape[0])
 
     def _measured(self, x: Array) -> Array:
-        spectral = (self._layout.observables @ x).reshape(-1, self._layout.columns)
+        spectral = (self._from_spectral.T @ x).reshape(-1, self._layout.columns)
         # BLAS is a third faster with the long side last, here and in the transpose.
         return np.ravel(self._scale * (spectral.T @ self._harmonics.T).T)
 

@@ -14,6 +14,7 @@ from qilib.linear.propagator import StateOperator
 from qilib.models.atmosphere.constants import (
     GAS_CONSTANT,
     HEAT_CAPACITY,
+    LATENT_HEAT,
     RADIUS,
     REFERENCE_TEMPERATURE,
 )
@@ -23,13 +24,16 @@ from qilib.models.atmosphere.regions import Region, region_mask
 Kind = Literal["total", "kinetic", "enstrophy", "enstrophy-like"]
 
 
-def norm(layout: Layout, kind: Kind, levels: ArrayLike | None, region: Region | None) -> Norm:
+def norm(
+    layout: Layout, kind: Kind, levels: ArrayLike | None, region: Region | None, latent: float = 1.0
+) -> Norm:
     """Return the norm that `Atmosphere.energy_norm` describes."""
     every = range(layout.levels)
     chosen = np.isin(
         every, checks.indices("levels", every if levels is None else levels, len(every))
     )
     weights = layout.thickness * chosen @ _level_weights(layout, kind)
+    weights[layout.water] *= latent
     everywhere = np.ravel(_scale_weights(layout, kind) * weights)
     if region is None:
         return Norm(everywhere)
@@ -82,6 +86,9 @@ def _level_weights(layout: Layout, kind: Kind) -> Array:
     if kind in ("total", "enstrophy-like"):
         weights[level, layout.temperature] = HEAT_CAPACITY / REFERENCE_TEMPERATURE / 2
         weights[:, layout.pressure] = GAS_CONSTANT * REFERENCE_TEMPERATURE / 2
+        if layout.moist:
+            latent = LATENT_HEAT**2 / (HEAT_CAPACITY * REFERENCE_TEMPERATURE)
+            weights[level, layout.water] = latent / 2
     return weights
 
 

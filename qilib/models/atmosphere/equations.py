@@ -20,6 +20,7 @@ from qilib.models.atmosphere.physics import (
 )
 from qilib.models.atmosphere.resting import resting_log_pressure
 from qilib.models.atmosphere.transforms import transforms_of
+from qilib.models.atmosphere.water import Column
 from qilib.models.compiling import compiled
 
 
@@ -69,6 +70,12 @@ class PrimitiveEquations:
         total += self._forcing
         return total
 
+    def moist_tendency(self, inputs: Array, column: Column) -> Array:
+        """Return `tendency` with water, given the state, the older one and the sea, end to end."""
+        total = self._explicit(self._programs.value, inputs, None, column=column)
+        total += self._forcing
+        return total
+
     def prepare(self, x: Array, base: Array) -> None:
         """Fill ``base`` with the grid fields that the derivative needs."""
         self._transforms.apply(self._programs.preparation, x, base)
@@ -93,11 +100,16 @@ class PrimitiveEquations:
         return _combined(2.0, solved, -1.0, new), span * solved
 
     def _explicit(
-        self, program: kernels.Program, x: Array, base: Array | None, turned: bool = False
+        self,
+        program: kernels.Program,
+        x: Array,
+        base: Array | None,
+        turned: bool = False,
+        column: Column | None = None,
     ) -> Array:
         x = np.require(x, None, ["C", "W"])
-        terms, scale = self._transforms.apply(program, x, base, turned)
-        implicit = kernels.by_degree(x, self._counted_twice[turned])
+        terms, scale = self._transforms.apply(program, x, base, turned, column)
+        implicit = kernels.by_degree(x[: self._layout.size], self._counted_twice[turned])
         return _combined(self._direction / scale, terms, -self._direction, implicit)
 
     def _solver(self, span: float) -> tuple[Array, Array]:

@@ -22,16 +22,30 @@ DERIVED = (
     "outflow",  # ∫ (D + v·∇q) dσ from the top to the interface below
 )
 OUTPUTS = ("force_u", "force_v", "kinetic", "flux_u", "flux_v", "heating")  # then q_rate
+# A moist model also has its water, and what the physics needs from the older time level.
+MOIST_INPUTS = ("water", "old_temperature", "old_water", "old_q", "old_u", "old_v", "sea")
+PHYSICS = ("warming", "wetting")  # set by `water.all_processes`, and not by the program
+MOIST_OUTPUTS = ("water_u", "water_v", "moistening")
+VECTORS = ("force_u", "force_v", "flux_u", "flux_v", "water_u", "water_v")
+SINGLE = ("qx", "qy", "q_rate", "old_q", "old_u", "old_v", "sea")
 
 
-def row_numbers(levels: int) -> SimpleNamespace:
-    """Return the program's rows by name: an array with one for each level, or a single one."""
-    rows, count = {}, 0
-    for name in (*INPUTS, "qx", "qy", *DERIVED, *OUTPUTS, "q_rate"):
-        length = 1 if name.startswith("q") else levels
+def row_numbers(layout: Layout) -> SimpleNamespace:
+    """Return the program's rows by name: an array with one for each level, or a single one.
+
+    ``inputs`` and ``outputs`` are the first of those rows, and their number.
+    """
+    rows: dict = {}
+    count, moist = 0, layout.moist
+    inputs, outputs = (*INPUTS, "qx", "qy", *MOIST_INPUTS * moist), (*OUTPUTS, "q_rate")
+    for name in (*inputs, *DERIVED, *PHYSICS * moist, *outputs, *MOIST_OUTPUTS * moist):
+        length = 1 if name in SINGLE else layout.levels
         rows[name] = np.arange(count, count + length)
         count += length
-    return SimpleNamespace(**rows)
+    first = int(rows["force_u"][0])
+    return SimpleNamespace(
+        **rows, inputs=(0, int(rows["descent"][0])), outputs=(first, count - first)
+    )
 
 
 class Programs(NamedTuple):
@@ -45,12 +59,11 @@ class Programs(NamedTuple):
 
 def programs(layout: Layout, cooling: Array, dtype: DTypeLike) -> Programs:
     """Return the programs, with Newtonian cooling at a rate (levels, latitude) in s⁻¹."""
-    r, (lines, factors) = row_numbers(layout.levels), _terms(layout, cooling)
+    r, (lines, factors) = row_numbers(layout), _terms(layout, cooling)
     distinct, which = np.unique(factors, axis=0, return_inverse=True)
     half = layout.sphere.shape[0] // 2
     table = np.stack([distinct.T[half:], distinct.T[half - 1 :: -1]], 1).astype(dtype, order="C")
-    inputs = (0, int(r.qy[0]) + 1)
-    outputs = (int(r.force_u[0]), int(r.q_rate[0] + 1 - r.force_u[0]))
+    inputs, outputs = r.inputs, r.outputs
 
     def program(terms: list[tuple], order: list[int], ends: tuple, linear: bool) -> Program:
         by_row = defaultdict(list)
@@ -81,7 +94,7 @@ def _terms(layout: Layout, cooling: Array) -> tuple[list[tuple[int, int, int]], 
     A row must get its first term after those that it reads. The outputs are weighted by area, and
     their vectors divided by cos²φ, ready to be projected.
     """
-    r, sphere, thickness = row_numbers(layout.levels), layout.sphere, layout.thickness
+    r, sphere, thickness = row_numbers(layout), layout.sphere, layout.thickness
     (qx,), (qy,), (q_rate,) = r.qx, r.qy, r.q_rate
     secant2, coriolis = np.cos(sphere.latitude) ** -2, 2 * ROTATION * np.sin(sphere.latitude)
     lines: list[tuple[int, int, int]] = []
@@ -89,7 +102,7 @@ def _terms(layout: Layout, cooling: Array) -> tuple[list[tuple[int, int, int]], 
 
     def add(target: int, factor: Array | float, a: int, b: int = NOTHING) -> None:
         weight = sphere.area if target >= r.force_u[0] else np.ones_like(sphere.area)
-        is_vector = any(target in rows for rows in (r.force_u, r.force_v, r.flux_u, r.flux_v))
+        is_vector = any(target in own for name, own in vars(r).items() if name in VECTORS)
         lines.append((target, a, b))
         factors.append(factor * weight * (secant2 if is_vector else 1))
 
@@ -130,4 +143,14 @@ def _terms(layout: Layout, cooling: Array) -> tuple[list[tuple[int, int, int]], 
             for level in (k, k + 1):
                 add(target[level], -0.5 / thickness, r.descent[k], field[k + 1])
                 add(target[level], 0.5 / thickness, r.descent[k], field[k])
+
+    # Water is a mass, so in flux form the sum over the globe changes by the physics alone.
+    for k in range(layout.levels * layout.moist):
+        add(r.water_u[k], 1, r.u[k], r.water[k])
+        add(r.water_v[k], 1, r.v[k], r.water[k])
+        add(r.heating[k], 1, r.warming[k])
+        add(r.moistening[k], 1, r.wetting[k])
+        for level in (k, k + 1) if k < layout.levels - 1 else ():
+            add(r.moistening[k], -0.5 / thickness, r.descent[k], r.water[level])
+            add(r.moistening[k + 1], 0.5 / thickness, r.descent[k], r.water[level])
     return lines, factors

@@ -11,6 +11,7 @@ import numpy as np
 
 from qilib.checks import Array
 from qilib.models.atmosphere.lanes import load, prefetch, repeated, store
+from qilib.models.atmosphere.water import Column, all_processes
 from qilib.models.compiling import compiled
 
 NOTHING = -1  # in place of k, this makes a term linear: c * row[j]
@@ -89,11 +90,13 @@ def banded(matrix: Bands, x: Array, scale: float, room: Room) -> Array:
 
 
 @bare
-def through_the_grid(transform: Transform, program: Program, base: Array, room: Room) -> None:
+def through_the_grid(
+    transform: Transform, program: Program, base: Array, room: Room, column: Column | None
+) -> None:
     """Run a program on ``room.spectral``: from fields (harmonics, inputs) to (harmonics, outputs).
 
     Their rows are padded to whole lanes. ``base`` has a row for each tile. A linear program reads
-    it; any other fills it.
+    it; any other fills it. With a ``column``, the moist physics acts on each tile first.
     """
     groups, families, legendre, fourier, turned = transform
     (count, quarter), (harmonics, half) = fourier.shape, legendre.shape
@@ -117,6 +120,9 @@ def through_the_grid(transform: Transform, program: Program, base: Array, room: 
         for point in range(0, quarter, LANES):
             tile = 2 * (latitude * quarter + point) // LANES
             _to_tiles(values_in, point, room.north, room.south, program.inputs[0])
+            if column is not None:
+                _moisten(column, latitude, program, room.north)
+                _moisten(column, latitude, program, room.south)
             _run(program, program.factors[latitude, 0], room.north, base[tile])
             _run(program, program.factors[latitude, 1], room.south, base[tile + 1])
             _from_tiles(values_out, point, room.north, room.south, program.outputs[0])
@@ -144,6 +150,15 @@ def by_degree(x: Array, matrices: Array) -> Array:
     for n in range(len(matrices)):
         np.dot(rows[n**2 : (n + 1) ** 2], matrices[n], result[n**2 : (n + 1) ** 2])
     return result.reshape(-1)
+
+
+@bare
+def _moisten(column: Column, latitude: int, program: Program, tile: Array) -> None:
+    """Run the physics, which reads the last of the inputs and sets the rows before the outputs."""
+    count, read, written = 2 * len(column.sigma), program.inputs[1], program.outputs[0]
+    rows = _shaped(tile, (written, TILE))
+    secant = column.secants[latitude]
+    all_processes(column, secant, rows[read - count - 4 : read], rows[written - count :])
 
 
 @inlined

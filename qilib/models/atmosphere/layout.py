@@ -15,13 +15,15 @@ class Layout:
     """A state is a flattened matrix with one row for each harmonic.
 
     Its columns are vorticity, divergence and temperature at each level from the top down, and
-    last ln(pₛ / 1000 hPa). The global means of vorticity and divergence are stored but act on
-    nothing. Levels are evenly spaced in σ = p / pₛ. Nothing outside this class knows the order.
+    then ln(pₛ / 1000 hPa). A ``moist`` one goes on with the water at each level: specific humidity
+    times pₛ / 1000 hPa. The global means of vorticity and divergence are stored but act on nothing.
+    Levels are evenly spaced in σ = p / pₛ. Nothing outside this class knows the order.
     """
 
-    def __init__(self, truncation: int, levels: int) -> None:
-        self.sphere, self.levels = sphere_of(truncation), levels
-        self.columns = 3 * levels + 1
+    def __init__(self, truncation: int, levels: int, moist: bool = False) -> None:
+        self.sphere, self.levels, self.moist = sphere_of(truncation), levels, moist
+        self.columns = (3 + moist) * levels + 1
+        self.water = np.arange(3 * levels + 1, self.columns)
         self.size = self.sphere.count * self.columns
         self.vorticity, self.divergence, self.temperature = np.arange(3 * levels).reshape(3, levels)
         self.pressure = np.array([3 * levels])
@@ -38,22 +40,43 @@ class Layout:
         )
 
     def __reduce__(self) -> tuple:
-        return layout_of, (self.sphere.truncation, self.levels)
+        return layout_of, (self.sphere.truncation, self.levels, self.moist)
+
+    @property
+    def dry(self) -> "Layout":
+        """The layout of this resolution without water."""
+        return layout_of(self.sphere.truncation, self.levels)
+
+    def taken_from(self, other: "Layout", x: Array) -> Array:
+        """Return vectors (..., other.size) with the harmonics and fields cut or padded to ours."""
+        given = x.reshape(*x.shape[:-1], -1, other.columns)[
+            ..., : self.sphere.count, : self.columns
+        ]
+        result = np.zeros((*x.shape[:-1], self.sphere.count, self.columns))
+        result[..., : given.shape[-2], : given.shape[-1]] = given
+        return result.reshape(*x.shape[:-1], self.size)
 
     def matrix(self, x: Array) -> Array:
         """View a state as (harmonics, columns)."""
         return x.reshape(self.sphere.count, self.columns)
 
     def named(self, fields: Array) -> dict[str, Array]:
-        """Split fields (columns, ...) into "u", "v", "temperature" and "log_surface_pressure"."""
+        """Split fields (columns, ...) into "u", "v", "temperature" and "log_surface_pressure".
+
+        Any water is left out.
+        """
         levelled = {name: fields[getattr(self, name)] for name in ("u", "v", "temperature")}
         return levelled | {"log_surface_pressure": fields[self.pressure[0]]}
 
-    def joined(self, u: Any, v: Any, temperature: Any, log_surface_pressure: Any) -> Array:
-        """Undo `named`. The last field has no levels, and the others broadcast."""
+    def joined(
+        self, u: Any, v: Any, temperature: Any, log_surface_pressure: Any, water: Any = 0
+    ) -> Array:
+        """Undo `named`. Surface pressure has no levels, and the other fields broadcast."""
         fields = np.empty((self.columns, *np.shape(log_surface_pressure)))
         fields[self.u], fields[self.v], fields[self.temperature] = u, v, temperature
         fields[self.pressure] = log_surface_pressure
+        if self.moist:
+            fields[self.water] = water
         return fields
 
     def block(
@@ -82,12 +105,12 @@ class Layout:
     @cached_property
     def observables(self) -> sparse.csr_array:
         """The map to (extended_count, columns) with u cos φ and v cos φ in place of ζ and D."""
-        rest = np.append(self.temperature, self.pressure)
+        rest = np.arange(self.temperature[0], self.columns)
         winds = self.winds(self.u, self.v, self.columns)
         return winds + self.block(self.padded, rest, rest, self.columns)
 
     def to_grid(self, x: Array) -> Array:
-        """Return u, v, T and ln pₛ, of shape (columns, latitude, longitude)."""
+        """Return u, v, T, ln pₛ and any water, of shape (columns, latitude, longitude)."""
         fields = self.sphere.to_grid((self.observables @ x).reshape(-1, self.columns))
         return self._winds_over_cosine(fields)
 
@@ -107,7 +130,7 @@ class Layout:
     @cached_property
     def _from_projections(self) -> sparse.csr_array:
         """The map from the coefficients of u / cos φ, v / cos φ, T and ln pₛ to a state."""
-        rest = np.append(self.temperature, self.pressure)
+        rest = np.arange(self.temperature[0], self.columns)
         winds = self.curl_and_divergence(self.u, self.v, self.columns)
         return winds + self.block(self.padded, rest, rest, self.columns).T
 
@@ -131,7 +154,9 @@ class Layout:
         )
 
 
-@cache
-def layout_of(truncation: int, levels: int) -> Layout:
+_layouts = cache(Layout)
+
+
+def layout_of(truncation: int, levels: int, moist: bool = False) -> Layout:
     """Return the one `Layout` of a resolution."""
-    return Layout(truncation, levels)
+    return _layouts(truncation, levels, moist)

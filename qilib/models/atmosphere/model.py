@@ -205,7 +205,8 @@ class Atmosphere(Model):
             MERRA-2, JRA-55, NCEP, NCAR, GFS or CMIP: on a regular or Gaussian grid no finer than
             0.1°, and on 4 to 200 pressure levels that span 850 to 300 hPa. Hybrid and σ levels are
             refused. Values may be missing below the ground. Sea-level pressure, or surface
-            pressure with orography, can stand in for the heights.
+            pressure with orography, can stand in for the heights. A `MoistAtmosphere` also takes
+            specific or relative humidity, and makes up a usual amount where there is none.
         initialize : bool
             Whether to damp gravity waves with `digital_filter`.
 
@@ -217,7 +218,7 @@ class Atmosphere(Model):
         are extrapolated, and the "qilib" logger warns of it.
         """
         ground = self._layout.sphere.to_grid(self._height[:, None])[0]
-        x = reading.state(self._layout, ground, dataset)
+        x = self._with_humidity_of(dataset, reading.state(self._layout, ground, dataset))
         return self.digital_filter(x) if initialize else x
 
     def increment_on(self, dataset: xr.Dataset, x: ArrayLike, dx: ArrayLike) -> xr.Dataset:
@@ -263,9 +264,19 @@ class Atmosphere(Model):
     def from_sigma_levels(self, fields: xr.Dataset) -> Array:
         """Invert `to_xarray` for one state, from "u", "v", "temperature" and "surface_pressure".
 
-        The fields must be on this model's own levels and grid, in any order.
+        A moist model needs "humidity" too. The fields must be on this model's own levels and grid,
+        in any order.
         """
         return transfer.from_own_grid(self._layout, fields)
+
+    def from_model(self, other: Model, x: ArrayLike) -> Array:
+        """Return vectors (..., other.size) of an atmosphere with the same levels, linearly.
+
+        Waves and humidity are dropped, or padded with zeros. For whole states use `state_from`.
+        """
+        if not isinstance(other, Atmosphere) or other.levels != self.levels:
+            raise ValueError(f"{type(self).__name__} cannot take the states of {other!r}")
+        return self._layout.taken_from(other._layout, checks.states("x", x, other.size))
 
     def state_from(self, other: Model, x: ArrayLike) -> Array:
         """Return whole states (..., other.size) of another atmosphere with the same levels.
@@ -291,8 +302,8 @@ class Atmosphere(Model):
                 "perturbation, use to_xarray or from_model, or subtract the results for two states"
             )
 
-    def _shares_leading_entries(self, other: Model) -> bool:
-        return isinstance(other, Atmosphere) and other.levels == self.levels
+    def _with_humidity_of(self, dataset: xr.Dataset, x: Array) -> Array:
+        return x
 
     def _restarting(self, steps: int) -> tuple[Model, int]:
         if steps >= SHORTEST_RUN:

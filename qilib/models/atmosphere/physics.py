@@ -46,6 +46,8 @@ class Physics:
         alone weakens the stratification along with the shear, and hardly slows the storms.
     surface_drag : float
         A further damping rate of the wind, per day, in the lowest level alone.
+    equator : float
+        The equilibrium temperature at the equator and 1000 hPa, in K.
     """
 
     relaxation: float = 1.0
@@ -55,10 +57,11 @@ class Physics:
     hyperdiffusion: float | None = None
     stability: float = 0.0
     surface_drag: float = 0.0
+    equator: float = 315.0
 
     def __post_init__(self) -> None:
         rates = ("relaxation", "drag", "surface_drag", "vertical_diffusion")
-        for name in (*rates, "contrast", "stability"):
+        for name in (*rates, "contrast", "stability", "equator"):
             checks.number(name, getattr(self, name), minimum=0)
         if self.hyperdiffusion is not None:
             checks.number("hyperdiffusion", self.hyperdiffusion, minimum=0)
@@ -79,7 +82,7 @@ def equilibrium_temperature(physics: Physics, layout: Layout, log_pressure: Arra
     """Return (levels, latitude, longitude) in K, given ln(pₛ / 1000 hPa) on the grid."""
     log_p = np.log(layout.sigma)[:, None, None] + log_pressure
     sine_squared = np.sin(layout.sphere.latitude)[:, None] ** 2
-    potential = 315 - physics.contrast * sine_squared - 10 * log_p * (1 - sine_squared)
+    potential = physics.equator - physics.contrast * sine_squared - 10 * log_p * (1 - sine_squared)
     potential = potential - physics.stability * log_p
     return np.maximum(200, potential * np.exp(KAPPA * log_p))
 
@@ -104,6 +107,7 @@ def damping(physics: Physics, layout: Layout, signs: Signs) -> Array:
         for wind in (layout.vorticity, layout.divergence):
             matrices[n][np.ix_(wind, wind)] = diffusion + drag
         matrices[n][np.ix_(layout.temperature, layout.temperature)] = diffusion
+        matrices[n, layout.water, layout.water] = -signs.diffusion * rate
     return matrices
 
 

@@ -13,6 +13,7 @@ from qilib.models.atmosphere import grid_terms, kernels
 from qilib.models.atmosphere.kernels import LANES, TILE
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.sphere import Sphere
+from qilib.models.atmosphere.water import Column
 
 
 class Transforms:
@@ -29,21 +30,28 @@ class Transforms:
         (to_inputs, from_inputs), (to_outputs, from_outputs) = maps
         self._maps = {False: (to_inputs, from_outputs), True: (to_outputs, from_inputs)}
 
-        r, (harmonics, half) = grid_terms.row_numbers(layout.levels), self._transform.legendre.shape
+        r, (harmonics, half) = grid_terms.row_numbers(layout), self._transform.legendre.shape
         groups, quarter = self._transform.fourier.shape
         fields = max(to_inputs.rows, to_outputs.rows) // harmonics
-        self._room = [harmonics * fields] * 2 + [groups * half * fields, groups * fields]
-        self._room += [8 * fields * quarter] * 2 + [TILE * (r.q_rate[0] + 1)] * 2
+        self._room = [max(harmonics * fields, from_inputs.rows), harmonics * fields]
+        self._room += [groups * half * fields, groups * fields]
+        self._room += [8 * fields * quarter] * 2 + [TILE * sum(r.outputs)] * 2
         # A basic state is kept in float64 memory, whatever it holds.
         tiles, width = 2 * half * quarter // LANES, TILE * int(r.advection[0])
         self.base_shape = (tiles, width * self._dtype.itemsize // 8)
 
     def apply(
-        self, program: kernels.Program, x: Array, base: Array | None, turned: bool = False
+        self,
+        program: kernels.Program,
+        x: Array,
+        base: Array | None,
+        turned: bool = False,
+        column: Column | None = None,
     ) -> tuple[Array, float]:
         """Return a program's result times a scale, in this thread's scratch space, and that scale.
 
-        A program that is ``turned`` runs from the outputs to the inputs.
+        A program that is ``turned`` runs from the outputs to the inputs. A moist one needs its
+        ``column``, and ``x`` then holds the state, the older state and the sea's temperature.
         """
         scale = 1.0
         if program.linear and self._dtype.itemsize < 8:  # whose range a perturbation may lie beyond
@@ -54,7 +62,7 @@ class Transforms:
         (before, after), room = self._maps[turned], self._threads.room
         tiles = (np.empty((self.base_shape[0], 0)) if base is None else base).view(self._dtype)
         kernels.banded(before, x, scale, room)
-        kernels.through_the_grid(self._transform, program, tiles, room)
+        kernels.through_the_grid(self._transform, program, tiles, room, column)
         result = room.spectral[: len(self._transform.legendre) * kernels.padded(program.outputs[1])]
         return kernels.banded(after, result, 1.0, room) if result.size else result, scale
 
@@ -67,8 +75,8 @@ def transforms_of(layout: Layout, dtype: type) -> Transforms:
 
 def _spectral_maps(layout: Layout) -> tuple[sparse.sparray, sparse.sparray]:
     """Return the map from a state to the inputs, and the transpose of that from the outputs."""
-    sphere, r, block = layout.sphere, grid_terms.row_numbers(layout.levels), layout.block
-    width = kernels.padded(r.qy[0] + 1)
+    sphere, r, block = layout.sphere, grid_terms.row_numbers(layout), layout.block
+    width = kernels.padded(r.inputs[1])
     without_mean = layout.padded @ sparse.diags_array(1.0 * (sphere.laplacian != 0))
     inputs = (
         block(without_mean, layout.vorticity, r.vorticity, width)
@@ -79,8 +87,11 @@ def _spectral_maps(layout: Layout) -> tuple[sparse.sparray, sparse.sparray]:
         + block(sphere.northward, layout.pressure, r.qy, width)
     )
 
-    first = r.force_u[0]
-    width = kernels.padded(r.q_rate[0] + 1 - first)
+    if layout.moist:
+        inputs += block(layout.padded, layout.water, r.water, width)
+        inputs = sparse.hstack([inputs, *_older_inputs(layout, width)])
+
+    first, width = r.outputs[0], kernels.padded(r.outputs[1])
     minus_laplacian = layout.padded @ sparse.diags_array(-sphere.laplacian)
     outputs = layout.curl_and_divergence(r.force_u - first, r.force_v - first, width).T + (
         block(minus_laplacian, layout.divergence, r.kinetic - first, width)
@@ -89,7 +100,21 @@ def _spectral_maps(layout: Layout) -> tuple[sparse.sparray, sparse.sparray]:
         + block(layout.padded, layout.temperature, r.heating - first, width)
         + block(layout.padded, layout.pressure, r.q_rate - first, width)
     )
+    if layout.moist:
+        outputs += block(sphere.eastward, layout.water, r.water_u - first, width)
+        outputs += block(sphere.northward, layout.water, r.water_v - first, width)
+        outputs += block(layout.padded, layout.water, r.moistening - first, width)
     return inputs, outputs
+
+
+def _older_inputs(layout: Layout, width: int) -> tuple[sparse.sparray, sparse.sparray]:
+    """Return the maps to the physics' inputs: from the older state, and from the sea."""
+    r = grid_terms.row_numbers(layout)
+    source = np.r_[layout.temperature, layout.water, layout.pressure, layout.u[-1], layout.v[-1]]
+    target = np.r_[r.old_temperature, r.old_water, r.old_q, r.old_u, r.old_v]
+    same = sparse.eye_array(layout.sphere.extended_count)
+    sea = sparse.kron(layout.padded, sparse.coo_array(([1.0], (r.sea, [0])), (width, 1)))
+    return layout.block(same, source, target, width) @ layout.observables, sea
 
 
 def _bands(matrix: sparse.sparray, dtype: type) -> kernels.Bands:

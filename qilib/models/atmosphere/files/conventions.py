@@ -18,6 +18,10 @@ ON_LEVELS = {
     "temperature": "air_temperature temperature t ta air temp tmp tmpprs",
     "height": "geopotential_height geopotential height z zg gh hgt hgtprs z3 h",
 }
+HUMIDITY = {
+    "specific_humidity": "specific_humidity q hus shum spfh spfhprs qv sphum humidity",
+    "relative_humidity": "relative_humidity r rh hur rhum rhprs relhum",
+}
 GROUND = "surface_altitude surface_geopotential orography orog hgtsfc phis geopotential_at_surface"
 AT_SURFACE = {
     "surface_pressure": "surface_air_pressure surface_pressure sp ps pres pressure pressfc psfc",
@@ -66,7 +70,7 @@ def candidates(dataset: xr.Dataset, quantity: str) -> Iterator[xr.DataArray]:
     """Yield what may be one quantity, best first and unread, as (pressure,) latitude, longitude."""
     for name in _named(dataset, quantity):
         axis = pressure_axis(dataset, name)
-        if quantity in ON_LEVELS:
+        if quantity not in AT_SURFACE:
             if axis is not None and dataset.sizes[axis] > 1:
                 _settle_rivalry(dataset, name, quantity, axis)
                 yield _arranged(dataset, name, axis)
@@ -127,7 +131,7 @@ def _with_valid_range(field: xr.DataArray, encoding: dict, sample: xr.DataArray)
 
 def _named(dataset: xr.Dataset, quantity: str) -> list[str]:
     """Return the variables whose labels suit a quantity, those with the most evidence first."""
-    names = (ON_LEVELS | AT_SURFACE)[quantity].split()
+    names = (ON_LEVELS | HUMIDITY | AT_SURFACE)[quantity].split()
     matches = [
         (_doubts(field, quantity), min(map(names.index, labels)), str(key))
         for key, field in dataset.data_vars.items()
@@ -138,7 +142,7 @@ def _named(dataset: xr.Dataset, quantity: str) -> list[str]:
 
 def _doubts(field: xr.DataArray, quantity: str) -> tuple[bool, bool, bool]:
     """Rank a variable. A standard name alone proves little, since arithmetic passes it on."""
-    names = set((ON_LEVELS | AT_SURFACE)[quantity].split())
+    names = set((ON_LEVELS | HUMIDITY | AT_SURFACE)[quantity].split())
     return (
         quantity == "orography" and not is_named_as_ground(field),
         str(field.attrs.get("standard_name")).lower() not in names,

@@ -20,6 +20,7 @@ FIELDS = {
     "u": ("eastward_wind", "m s-1"),
     "v": ("northward_wind", "m s-1"),
     "temperature": ("air_temperature", "K"),
+    "humidity": ("specific_humidity", "kg kg-1"),
     "vorticity": ("atmosphere_relative_vorticity", "s-1"),
     "divergence": ("divergence_of_wind", "s-1"),
     "streamfunction": ("atmosphere_horizontal_streamfunction", "m2 s-1"),
@@ -71,8 +72,10 @@ def dataset(
 
 
 def _fields(layout: Layout, orography: Array, x: Array) -> dict[str, Array]:
-    fields, sphere = layout.named(layout.to_grid(x)), layout.sphere
+    fields, sphere = layout.named(grid := layout.to_grid(x)), layout.sphere
     log_pressure, temperature = fields.pop("log_surface_pressure"), fields["temperature"]
+    if layout.moist:
+        fields["humidity"] = grid[layout.water] * np.exp(-log_pressure)
     spin = [layout.matrix(x)[:, columns] for columns in (layout.vorticity, layout.divergence)]
     spectral = np.hstack([*spin, spin[0] / np.append(1, sphere.laplacian[1:])[:, None]])
     spectral[0] = 0

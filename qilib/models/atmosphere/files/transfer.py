@@ -48,7 +48,7 @@ def from_own_grid(layout: Layout, fields: xr.Dataset) -> Array:
         "latitude": np.degrees(sphere.latitude),
         "longitude": np.degrees(sphere.longitude),
     }
-    for name, quantity in STATE.items():
+    for name, quantity in (STATE | ({"humidity": units.SPECIFIC} if layout.moist else {})).items():
         dims = list(axes)[name == "surface_pressure" :]
         expected = {dim: axes[dim].size for dim in dims}
         if name not in fields or dict(fields[name].sizes) != expected:
@@ -72,7 +72,8 @@ def from_own_grid(layout: Layout, fields: xr.Dataset) -> Array:
     if not 1e4 <= (pressure := blocks.pop("surface_pressure")).min() < 1e6:
         raise ValueError("surface_pressure must be in Pa, or have its true 'units'")
     log_pressure = np.log(pressure / REFERENCE_PRESSURE)
-    return layout.from_grid(layout.joined(**blocks, log_surface_pressure=log_pressure))
+    water = blocks.pop("humidity", 0) * pressure / REFERENCE_PRESSURE
+    return layout.from_grid(layout.joined(**blocks, log_surface_pressure=log_pressure, water=water))
 
 
 def on_new_ground(layout: Layout, rise: Array, x: Array) -> Array:
@@ -82,5 +83,6 @@ def on_new_ground(layout: Layout, rise: Array, x: Array) -> Array:
     change = np.log(pressure_ratio(-rise, temperature[-1] * layout.sigma[-1] ** -EXPONENT))
     interpolate, _, beyond = bracket(log_sigma, log_sigma[:, None, None] + change)
     warmed = interpolate(temperature) * np.exp(EXPONENT * np.maximum(beyond, 0))
-    new = layout.joined(interpolate(u), interpolate(v), warmed, log_pressure + change)
+    water = interpolate(old[layout.water]) * np.exp(change) if layout.moist else 0
+    new = layout.joined(interpolate(u), interpolate(v), warmed, log_pressure + change, water)
     return x + layout.from_grid(new - old)

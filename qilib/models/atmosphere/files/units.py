@@ -24,7 +24,11 @@ PRESSURE = Quantity({"Pa": 1}, ("Pa", "hPa"))
 HEIGHT = Quantity({"m": 1, "m**2/s**2": 1 / GRAVITY}, ("m", "m2 s-2", "dam"))
 TEMPERATURE = Quantity({"K": 1}, ("K", "degC"))
 WIND = Quantity({"m/s": 1}, ("m/s", "knots"))
+SPECIFIC = Quantity({"dimensionless": 1}, ("kg/kg", "g/kg"))
+RELATIVE = Quantity({"dimensionless": 1}, ("1", "%"))
 QUANTITIES = {
+    "specific_humidity": SPECIFIC,
+    "relative_humidity": RELATIVE,
     "u": WIND,
     "v": WIND,
     "temperature": TEMPERATURE,
