@@ -22,6 +22,7 @@ from .methods.globe.stations import Stations
 from .methods.observing.networks import Network
 from .methods.observing.observations import Observations
 from .methods.statistics import Estimate, estimate_mean
+from .methods.tracing.growing import growing_window
 from .methods.tracing.iterated import iterated_cycle
 from .methods.tracing.regularising import regularising_weights
 from .methods.tracing.sensitivity import Correction, Sensitivity
@@ -37,8 +38,10 @@ from .methods.variational.adjoint_descent import four_dvar
 from .methods.variational.analysis import Analysis
 from .methods.variational.inverse_descent import inverse_3dvar
 from .models.atmosphere.model import Atmosphere
+from .models.atmosphere.moist import MoistAtmosphere
 from .models.atmosphere.physics import Physics
 from .models.atmosphere.regions import Region
+from .models.atmosphere.water import Moisture
 from .models.base import Model
 from .models.burgers import Burgers
 from .models.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
@@ -63,6 +66,8 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "Model",
+    "MoistAtmosphere",
+    "Moisture",
     "Network",
     "Norm",
     "Observations",
@@ -91,6 +96,7 @@ __all__ = [
     "estimate_covariance",
     "estimate_mean",
     "four_dvar",
+    "growing_window",
     "initial_error",
     "inverse_3dvar",
     "iterated_cycle",
