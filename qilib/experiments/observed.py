@@ -25,6 +25,7 @@ from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.atmosphere.model import Atmosphere
+from qilib.models.atmosphere.moist import MoistAtmosphere
 from qilib.models.atmosphere.physics import Physics
 from qilib.models.atmosphere.regions import Region
 
@@ -84,6 +85,9 @@ class Settings(Sized):
         ``background_wind`` is then only the first guess.
     thrifty : bool
         Whether the costlier experiments stop after their first few cases, as a build must.
+    moist : bool
+        Whether both are a `MoistAtmosphere`, with that model's colder heating. Hindsight then
+        measures the forecast's error by its dry energy, as the papers did.
 
     Notes
     -----
@@ -108,6 +112,7 @@ class Settings(Sized):
     precision: Literal["double", "single"] = "double"
     calibrated: bool = False
     thrifty: bool = True
+    moist: bool = False
 
     QUICK: ClassVar = {"calibrated": True}
     BOOK: ClassVar = {
@@ -233,7 +238,10 @@ def _system(settings: Settings) -> tuple[Atmosphere, Atmosphere, Stations, Three
             contrast=settings.contrast + 3 * (1 - error),
             stability=settings.stability,
         )
-        return Atmosphere(truncation, settings.levels, physics=physics)
+        if not settings.moist:
+            return Atmosphere(truncation, settings.levels, physics=physics)
+        physics = replace(physics, equator=294.0, contrast=physics.contrast + 5)
+        return MoistAtmosphere(truncation, settings.levels, physics=physics, orography="mountains")
 
     model = atmosphere(settings.truncation, settings.model_error)
     if settings.simplified:
@@ -290,7 +298,8 @@ def _control(settings: Settings) -> xr.Dataset:
 
 def _truth(nature: Atmosphere, truncation: int, cycles: int) -> list[Array]:
     """Return nature's first state and the next ``cycles``, truncated. Many worlds share them."""
-    coarse, hidden = Atmosphere(truncation, nature.levels), nature.initial_state()
+    coarse = type(nature)(truncation, nature.levels, orography="mountains")
+    hidden = nature.initial_state()
     states = [coarse.state_from(nature, hidden)]
     while len(states) <= cycles:
         part = _nature_run(nature, coarse, hidden)
@@ -326,6 +335,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Return the control's forecast from ``day``, verified against its analyses after ``hours``."""
     later = {settings.model.steps(hours=h): state(settings, day + h / 24) for h in hours}
+    if norm is None and isinstance(settings.model, MoistAtmosphere):
+        norm = settings.model.energy_norm(latent=0)
     return Sensitivity(model or settings.model, state(settings, day), later, norm=norm)
 
 

@@ -11,6 +11,7 @@ from qilib.cache import cached
 from qilib.experiments.sizes import Sized
 from qilib.methods.tracing.vectors import bred_vectors
 from qilib.models.atmosphere.model import Atmosphere
+from qilib.models.atmosphere.moist import MoistAtmosphere
 from qilib.progress import progress
 
 __all__ = ["Settings", "bred_cases", "daily_states"]
@@ -30,6 +31,8 @@ class Settings(Sized):
         The square root of a bred perturbation's total energy in J/kg; 1 is about 1 m/s in wind.
     climate_days : int
         The length of the run behind a climate.
+    moist : bool
+        Whether the model is a `MoistAtmosphere`.
     """
 
     truncation: int = 21
@@ -37,6 +40,7 @@ class Settings(Sized):
     cases: int = 8
     amplitude: float = 1.0
     climate_days: int = 120
+    moist: bool = False
 
     BOOK: ClassVar = {"truncation": 31}
     FINE: ClassVar = {"truncation": 62, "levels": 10, "cases": 16}
@@ -50,7 +54,7 @@ class Settings(Sized):
     @property
     def model(self) -> Atmosphere:
         """The atmosphere at this resolution."""
-        return Atmosphere(self.truncation, self.levels)
+        return (MoistAtmosphere if self.moist else Atmosphere)(self.truncation, self.levels)
 
 
 @cached

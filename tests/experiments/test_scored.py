@@ -235,3 +235,24 @@ def test_with_no_sondes_and_no_rejections_the_cycle_is_the_controls():
     miss = model.forecast(run["mean"].sel(day=2), model.steps(days=2)) - run["truth"].values[16]
     plain = error.sel(day=2, mission="Pacific", strategy="none", scheme="LETKF")
     assert plain == pytest.approx(model.energy_norm(region=region).squared(miss))
+
+
+def test_without_moist_physics_the_dry_tangent_converges_and_with_it_it_does_not():
+    error = scored.rain_accuracy(WEATHER)["relative error"].sel(region="globe")
+    small, large = error.sel(moisture="none", amplitude=[0.01, 1]).T
+    np.testing.assert_allclose(large / small, 100, rtol=0.1)
+    assert (error.sel(moisture="all", amplitude=0.01) > 20 * small).all()
+
+
+def test_the_dry_half_of_the_moist_comparison_is_the_books_own():
+    both = scored.rain_hindsight(SMALL)["true"].sel(region="globe")
+    own = scored.corrections(SMALL)["true"]
+    np.testing.assert_allclose(both.sel(air="dry"), own.transpose(*both.dims[1:]), rtol=0.02)
+    assert not np.allclose(*both, rtol=0.1)
+
+
+def test_in_the_perfect_world_only_the_start_is_wrong():
+    error = scored.long_window(SMALL)["error"].sel(model="its own")
+    assert not error.sel(world="perfect", start="truth").any()
+    assert error.sel(world="imperfect", start="truth", lead=10) > 0
+    np.testing.assert_allclose(*error.sel(start="analysis", lead=0))

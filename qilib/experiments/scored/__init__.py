@@ -45,6 +45,12 @@ from qilib.experiments.scored.minimising import (
     planted,
     waiting,
 )
+from qilib.experiments.scored.raining import (
+    rain_accuracy,
+    rain_hindsight,
+    rain_physics,
+    rain_recovery,
+)
 from qilib.experiments.scored.repeats import (
     UNITED_STATES,
     daily_forecasts,
@@ -62,5 +68,6 @@ from qilib.experiments.scored.small_models import (
     partly_observed,
     viscosities,
 )
+from qilib.experiments.scored.ten_days import long_window
 from qilib.experiments.scored.two_ends import best_factors, conditions, regularised
 from qilib.experiments.scored.weighting import control_health, crossed, crossed_worlds

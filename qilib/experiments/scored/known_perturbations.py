@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,7 +18,9 @@ from qilib.linear.stepping import Dissipation
 from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.models.atmosphere.energy import Kind
 from qilib.models.atmosphere.model import Atmosphere
+from qilib.models.atmosphere.moist import MoistAtmosphere
 from qilib.models.atmosphere.physics import Physics, boundary_layer
+from qilib.models.atmosphere.regions import Region
 
 SIMPLE = Physics(relaxation=0)
 MIXING = 10.0  # m²/s: a usual eddy diffusivity for the boundary layer
@@ -26,9 +29,10 @@ LONG_WAVES = 20  # the truncation at which NCEP scored its forecasts
 AMPLITUDES, DAYS = np.array([0.01, 0.1, 1.0, 3.0]), [1, 2, 3, 5]
 
 
-def _each_case(
-    settings: Settings, score: Callable[[Atmosphere, Array, Array, int], xr.Dataset], most: int = 0
+def each_case(
+    settings: Settings, score: Callable[[Any, Array, Array, int], xr.Dataset], most: int = 0
 ) -> xr.Dataset:
+    """Score the model, state, bred vector and number of each case, or of the first ``most``."""
     cases, model = bred_cases(settings), replace(settings.model, linear_physics=SIMPLE)
     x, dx = cases["state"].values, cases["perturbation"].values
     return sweep("case", range(len(x))[: most or None], lambda n: score(model, x[n], dx[n], n))
@@ -39,14 +43,16 @@ def _difference(model: Atmosphere, x: Array, dx: Array) -> Array:
     return model.forecast(x + dx, day) - model.forecast(x, day)
 
 
-def _likeness(model: Atmosphere, a: Array, b: Array) -> xr.Dataset:
+def likeness(model: Atmosphere, a: Array, b: Array, region: Region | None = None) -> xr.Dataset:
     """Return the "correlation" and the ratio of "amplitude" at mid-level, along "field"."""
     fields = model.to_xarray(np.array([a, b]))[["temperature", "u", "v"]]
     first, second = (
         fields.sel(sigma=0.55, method="nearest").to_dataarray("field").transpose("member", ...)
     )
-    correlation = anomaly_correlation(first, second, 0)
-    return gathered({"correlation": correlation, "amplitude": rms(first) / rms(second)})
+    correlation = anomaly_correlation(first, second, 0, region)
+    return gathered(
+        {"correlation": correlation, "amplitude": rms(first, region) / rms(second, region)}
+    )
 
 
 @experiment
@@ -57,11 +63,12 @@ def simple_physics(settings: Settings) -> xr.Dataset:
     "correlation" and ratio of "amplitude" of the linear perturbation without heating and the
     nonlinear one, by "field".
     """
-    return _each_case(settings, _simple_physics).transpose("physics", ...)
+    return each_case(settings, with_less_physics).transpose("physics", ...)
 
 
 @cached
-def _simple_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
+def with_less_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
+    """Return one case of `simple_physics`."""
     thin = replace(model, levels=NCEP_LEVELS, precision="single")
     sigma, day = thin._layout.sigma, model.steps(days=1)
     fields = model.to_xarray(x).interp(sigma=sigma, kwargs={"fill_value": "extrapolate"})
@@ -76,17 +83,19 @@ def _simple_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dat
     physics["full physics"] = model.physics
 
     def kinetic(name: str) -> xr.DataArray:
-        end = replace(thin, physics=physics[name]).forecast(start, day)
-        return thin.energy_profile(end, "kinetic")
+        own = replace(thin, physics=physics[name])
+        if isinstance(own, MoistAtmosphere) and name != "full physics":
+            own = own.dry
+        return own.energy_profile(own.forecast(own.from_model(thin, start), day), "kinetic")
 
-    alike = _likeness(model, model.linearize(x, day) @ dx, _difference(model, x, dx))
+    alike = likeness(model, model.linearize(x, day) @ dx, _difference(model, x, dx))
     return alike.assign(kinetic=stack("physics", physics, kinetic))
 
 
 @experiment
 def linear_range(settings: Settings) -> xr.Dataset:
     """Return the "relative error" in four cases, by "linear" model, "day" and "amplitude"."""
-    return _each_case(settings, _linear_range, most=4)
+    return each_case(settings, _linear_range, most=4)
 
 
 @cached
@@ -111,7 +120,7 @@ def recovery(settings: Settings) -> xr.Dataset:
     "sigma", and its "overall" total; the share of the initial energy "lost", and of that in "short"
     waves; and the energy over the true one without friction, "forward" and "backward".
     """
-    return _each_case(settings, _recovery)
+    return each_case(settings, _recovery)
 
 
 @cached
@@ -137,7 +146,7 @@ def _recovery(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
     )
     planetary = replace(model, truncation=2 * model.truncation // 3)
     bare = replace(model, linear_physics=Physics.none()).linearize(x, day)
-    return stack("stage", pairs, lambda stage: _likeness(model, *pairs[stage])).assign(
+    return stack("stage", pairs, lambda stage: likeness(model, *pairs[stage])).assign(
         {
             "round trip": stack(
                 "size",
@@ -159,7 +168,7 @@ def treatments(settings: Settings) -> xr.Dataset:
 
     The "miss" is along "case", "noise" and "sigma". With "linear input" it is summed over σ.
     """
-    return _each_case(settings, _treatments)
+    return each_case(settings, _treatments)
 
 
 @cached
@@ -185,7 +194,7 @@ def losses(settings: Settings) -> xr.Dataset:
     Returns the share of its energy that is "missed", and the share of that which "survives" a day.
     Also what is missed if the dissipation acts only on the way "forward", or only "backward".
     """
-    return _each_case(settings, _losses, most=4)
+    return each_case(settings, _losses, most=4)
 
 
 @cached
