@@ -30,6 +30,7 @@ VAPOUR_CONSTANT, FREEZING, VAPOUR_AT_FREEZING = 461.5, 273.16, 610.78  # J/kg/K,
 SCALE_HEIGHT = GAS_CONSTANT * 280 / GRAVITY  # m, in the boundary layer
 WARMING = LATENT_HEAT / HEAT_CAPACITY  # K for each kg/kg that condenses
 STEEPNESS = LATENT_HEAT / VAPOUR_CONSTANT  # K, in the Clausius–Clapeyron law
+COLDEST = 150.0  # K. Such air holds no water, and the points that only pad a row are at 0 K.
 bare = compiled(_nrt=False, error_model="numpy", fastmath={"contract"})
 
 
@@ -137,7 +138,9 @@ def saturation(inverse_temperature: float) -> float:
 @compiled()
 def saturated(temperature: Array) -> Array:
     """Return `saturation` for an array of temperatures."""
-    return np.array([saturation(1 / one) for one in temperature.ravel()]).reshape(temperature.shape)
+    return np.array([saturation(1 / max(one, COLDEST)) for one in temperature.ravel()]).reshape(
+        temperature.shape
+    )
 
 
 @bare
@@ -148,7 +151,7 @@ def condense(
     for k in range(len(water)):
         limit, corner = c.threshold / c.sigma[k], c.softness / c.sigma[k]
         for i in range(len(thinness)):
-            cold = 1 / temperature[k, i]
+            cold = 1 / max(temperature[k, i], COLDEST)
             full = saturation(cold)
             excess = water[k, i] - limit * full
             excess = (excess + np.sqrt(excess * excess + (corner * full) ** 2)) * 0.5
@@ -173,7 +176,9 @@ def exchange_with_sea(
     k = len(water) - 1
     for i in range(len(speed)):
         wet, hot = c.evaporation * speed[i], c.sensible_heat * speed[i]
-        wetting[k, i] += wet / (1 + c.span * wet) * (saturation(1 / sea[i]) - water[k, i])
+        wetting[k, i] += (
+            wet / (1 + c.span * wet) * (saturation(1 / max(sea[i], COLDEST)) - water[k, i])
+        )
         warming[k, i] += hot / (1 + c.span * hot) * (sea[i] / c.to_potential[k] - temperature[k, i])
 
 

@@ -170,6 +170,14 @@ def test_a_real_analysis_brings_its_water_and_rains(name, caplog):
     assert 18 < budget["water"][0] < 30 and 1 < budget["rain"][1] < 6  # the Earth holds 25 mm
 
 
+@pytest.mark.parametrize(("truncation", "levels"), [(5, 2), (13, 7), (15, 4), (26, 20)])
+def test_it_runs_at_any_resolution(truncation, levels):
+    model = qilib.MoistAtmosphere(truncation, levels, orography="mountains")
+    start = model.initial_state(spin_up=0)
+    water = model.water_budget([start, model.forecast(start, 12)])["water"]
+    assert qilib.area_mean(water[1]) == pytest.approx(qilib.area_mean(water[0]), rel=0.1)
+
+
 def test_bad_settings_are_named():
     with pytest.raises(ValueError, match="mixing must be at least 0"):
         qilib.Moisture(mixing=-1)
