@@ -9,6 +9,9 @@ own larger set of statistics. So DAPPER is timed a second time with those statis
 from benchmarks.timing import best_times  # isort: skip
 
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 from unittest import mock
 
 import dapper.da_methods
@@ -22,26 +25,26 @@ dapper.tools.progressbar.disable_progbar = True
 MODEL, NETWORK = qilib.Lorenz96(), qilib.Network(range(40), error=1.0, every=1)
 
 
-def cycle_times(members: int, cycles: int) -> str:
-    """Return one row of the table."""
+def cycle_times(method: qilib.EnKF | qilib.LETKF, peer: Callable[[], Any], cycles: int) -> str:
+    """Return one row of the table, given our filter and a function that makes DAPPER's."""
     HMM.tseq.BurnIn, HMM.tseq.Ko = 0, cycles - 1
     truth, observations = HMM.simulate()
 
     def theirs() -> None:
-        dapper.da_methods.EnKF("PertObs", N=members, infl=1.06).assimilate(HMM, truth, observations)
+        peer().assimilate(HMM, truth, observations)
 
     def theirs_bare() -> None:
         with mock.patch.object(dapper.stats.Stats, "assess", lambda *args, **kwargs: None):
             theirs()
 
     def ours() -> None:
-        qilib.twin_experiment(MODEL, NETWORK, qilib.EnKF(members, 1.06), cycles)
+        qilib.twin_experiment(MODEL, NETWORK, method, cycles)
 
-    peer, bare, own = best_times({"peer": theirs, "bare": theirs_bare, "own": ours}, 3).values()
+    whole, bare, own = best_times({"peer": theirs, "bare": theirs_bare, "own": ours}, 3).values()
     return (
-        f"{members} members: {1e3 * own / cycles:.2f} ms a cycle; DAPPER {1e3 * peer / cycles:.2f} "
-        f"ms ({peer / own:.1f} times), or {1e3 * bare / cycles:.2f} ms without its statistics "
-        f"({bare / own:.1f} times)"
+        f"{method.members} members: {1e3 * own / cycles:.2f} ms a cycle; "
+        f"DAPPER {1e3 * whole / cycles:.2f} ms ({whole / own:.1f} times), or "
+        f"{1e3 * bare / cycles:.2f} ms without its statistics ({bare / own:.1f} times)"
     )
 
 
@@ -60,4 +63,7 @@ def scaling(cycles: int) -> str:
 
 
 if __name__ == "__main__":
-    print(cycle_times(40, 1000), cycle_times(1024, 100), scaling(1000), scaling(8000), sep="\n")
+    for members, length in ((40, 1000), (1024, 100)):
+        rival = partial(dapper.da_methods.EnKF, "PertObs", N=members, infl=1.06)
+        print(cycle_times(qilib.EnKF(members, 1.06), rival, length))
+    print(scaling(1000), scaling(8000), sep="\n")
