@@ -175,7 +175,7 @@ def test_it_runs_at_any_resolution(truncation, levels):
     model = qilib.MoistAtmosphere(truncation, levels, orography="mountains")
     start = model.initial_state(spin_up=0)
     water = model.water_budget([start, model.forecast(start, 12)])["water"]
-    assert qilib.area_mean(water[1]) == pytest.approx(qilib.area_mean(water[0]), rel=0.1)
+    assert qilib.area_mean(water[1]) == pytest.approx(qilib.area_mean(water[0]).item(), rel=0.1)
 
 
 def test_bad_settings_are_named():
