@@ -29,6 +29,7 @@ LAYERS = [
     "record",
     "plots",
     "report",
+    "long_runs",
 ]
 
 

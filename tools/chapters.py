@@ -72,7 +72,7 @@ def fingerprint(path: Path) -> str:
         *ROOT.glob("qilib/recorded/*/*.nc"),
     ]
     if any(map(reads_record, cells)):
-        files += [ROOT / "book" / "long_runs.py", *ROOT.glob("book/record/*/*.json")]
+        files += ROOT.glob("qilib/judged/*/*.json")
     parts += [hashlib.sha256(file.read_bytes()).hexdigest() for file in sorted(files)]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from book import long_runs
-from qilib import Estimate
+from qilib import Estimate, long_runs
 from qilib.report import above
 from tools.record import sentences
 

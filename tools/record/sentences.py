@@ -1,4 +1,4 @@
-"""Reads the entries in ``book/record``, which hold a chapter's verdicts in words, and no scores."""
+"""Reads the entries in ``qilib/judged``, which hold a chapter's verdicts in words and no scores."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ from nbformat import NotebookNode
 
 from tools.chapters import ROOT, code_cells
 
-FOLDER = ROOT / "book" / "record"
+FOLDER = ROOT / "qilib" / "judged"
 NUMBERS = re.compile(r"\[\n(?:[-+\d.e,\s]|null)+\]")
 
 

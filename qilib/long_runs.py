@@ -1,4 +1,4 @@
-"""Reads the record of long runs, in the folder beside this file, for the chapters that show it."""
+"""Reads the long runs that are on record as verdicts in words, for the chapters that show them."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -7,10 +7,10 @@ from typing import Any
 
 import xarray as xr
 
-from qilib import Estimate
+from qilib.methods.statistics import Estimate
 from qilib.report import MARKS, Findings
 
-FOLDER = Path(__file__).with_name("record")
+FOLDER = Path(__file__).with_name("judged")
 ANSWERS = {mark: answer for answer, mark in MARKS.items()}
 
 
@@ -46,9 +46,7 @@ class Run:
     def number(self, name: str) -> Estimate:
         """Return a number that some chapter quoted, with its interval if it had one."""
         quoted = (entry["numbers"] for entry in self.entries.values())
-        text = self._only(
-            (numbers[name] for numbers in quoted if name in numbers), name
-        )
+        text = self._only((numbers[name] for numbers in quoted if name in numbers), name)
         mean, _, margin = text.replace("−", "-").partition("±")
         return Estimate(float(mean), float(margin or 0))
 
