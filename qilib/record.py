@@ -12,6 +12,7 @@ import xarray as xr
 from qilib.cache import FORMAT_VERSION, NETCDF
 
 FOLDER = Path(__file__).with_name("recorded")
+LARGE = 10_000  # numbers in a score, beyond which it is kept in single precision
 
 
 def save(path: Path, scores: xr.Dataset) -> None:
@@ -19,7 +20,9 @@ def save(path: Path, scores: xr.Dataset) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
     with NETCDF:  # the classic format is a tenth of the size, for so few numbers
-        scores.drop_encoding().to_netcdf(partial, format="NETCDF3_64BIT", engine="netcdf4")
+        halved = {name: {"dtype": "f4"} for name, one in scores.items() if one.size > LARGE}
+        options = {"format": "NETCDF3_64BIT", "engine": "netcdf4", "encoding": halved}
+        scores.drop_encoding().to_netcdf(partial, **options)  # type: ignore[call-overload]
     partial.replace(path)
 
 
