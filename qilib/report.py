@@ -6,6 +6,7 @@ HTML, so that a chaotic sample can be read without becoming a baseline.
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
@@ -28,6 +29,7 @@ __all__ = [
     "above",
     "below",
     "between",
+    "check",
     "every",
     "judge",
     "means",
@@ -213,7 +215,7 @@ class Verdict:
             f'<p class="outcome"><b>{self.outcome.capitalize()}</b> '
             f"{place(self.source)} of {PAPERS.get(paper, paper)}</p>"
             f"<p><b>Paper.</b> {escape(claim)}</p><p><b>Here.</b> {escape(ours)}</p>"
-            f"{_listed(marks, bool(self.central))}</div>"
+            f"{_folded('The criteria', marks, bool(self.central))}</div>"
         )
         entry = {"name": self.name or self.source, "source": self.source, "claim": claim}
         entry |= {"ours": ours, "outcome": self.outcome}
@@ -238,7 +240,10 @@ class Findings:
 
     def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, str], dict[str, Any]]:
         marks = _marks({name: test.met for name, test in self._tests.items()})
-        html = f'<div class="verdict findings"><p><b>Checked.</b></p>{_listed(marks, False)}</div>'
+        counts = Counter(test.met for test in self._tests.values())
+        tally = ", ".join(f"{counts[met]} {mark[2:]}" for met, mark in MARKS.items() if counts[met])
+        folded = _folded(f"The book's own checks: {tally}", marks, False)
+        html = f'<div class="verdict findings">{folded}</div>'
         plain = "\n".join(["findings", *marks])
         return {"text/plain": plain, "text/html": html}, {"held": _held(self._tests)}
 
@@ -309,11 +314,12 @@ def _marks(answers: Mapping[str, Any]) -> list[str]:
     return [f"{MARKS[met]}: {name}" for name, met in answers.items()]
 
 
-def _listed(marks: list[str], first_is_central: bool) -> str:
+def _folded(title: str, marks: list[str], first_is_central: bool) -> str:
     items = [escape(_typeset(mark)) for mark in marks]
     if first_is_central:
         items[0] = f"<b>{items[0]}</b> (the central claim)"
-    return f"<ul>{''.join(f'<li>{item}</li>' for item in items)}</ul>"
+    listed = "".join(f"<li>{item}</li>" for item in items)
+    return f"<details><summary>{title}</summary><ul>{listed}</ul></details>"
 
 
 class Table:
@@ -357,6 +363,29 @@ def means(samples: xr.DataArray, over: str, *, consecutive: bool = True) -> pd.S
     rows = samples.transpose(..., over)
     estimates = [estimate_mean(row, consecutive=consecutive) for row in rows.values]
     return pd.Series(estimates, rows.get_index(rows.dims[0]))
+
+
+def check(found: Any, expected: Any, tolerance: float = 1e-6) -> None:
+    """Tell a student whether an answer is right, to a ``tolerance`` relative to the largest value.
+
+    An answer of ``...`` or None is a skeleton that has not been filled in.
+    """
+    if found is ... or found is None:
+        print("Not filled in yet.")
+        return
+    found, expected = checks.real_array("your answer", found), np.asarray(expected, float)
+    if found.shape != expected.shape:
+        print(
+            f"Not yet: your answer has the shape {found.shape}, and should have {expected.shape}."
+        )
+        return
+    size = np.abs(expected).max() or 1.0
+    if (miss := np.abs(found - expected).max() / size) <= tolerance:
+        print("Right.")
+    elif np.abs(found + expected).max() <= tolerance * size:
+        print("Not yet: only the sign is wrong.")
+    else:
+        print(f"Not yet: your answer is off by {miss:.2g} of the largest value.")
 
 
 def quote(digits: str = ".3g", /, **numbers: Any) -> None:

@@ -42,7 +42,7 @@ def random_site(situation: Situation) -> int:
 
 
 def analysis_error(situation: Situation) -> int:
-    """Choose where the analysis is most wrong. This uses the truth, so it is only a yardstick."""
+    """Choose where the analysis is most wrong. This uses the truth, so it is only an oracle."""
     return situation.largest(situation.state - situation.future_truth(0))
 
 

@@ -227,3 +227,19 @@ def test_a_verdict_on_one_case_counts_the_cases_that_pass_every_part():
             central={"a": above(Estimate(1, 0), 0)},
             one_case=True,
         )
+
+
+@pytest.mark.parametrize(
+    ("answer", "told"),
+    [
+        (..., "Not filled in yet."),
+        ([1, 2 + 1e-9], "Right."),
+        ([-1, -2], "only the sign"),
+        ([1, 3], "off by 0.5"),
+        ([1, np.nan], "off by nan"),
+        (1.0, "should have (2,)"),
+    ],
+)
+def test_a_student_is_told_what_is_wrong(answer, told, capsys):
+    report.check(answer, [1, 2])
+    assert told in capsys.readouterr().out

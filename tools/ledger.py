@@ -73,9 +73,8 @@ def note_differences(notebook: NotebookNode) -> None:
         if others:
             link = f'<a href="ledger.html#{anchor}">The record</a>'
             note = f'<p class="recorded">{link} of other runs differs: {"; ".join(others)}.</p>'
-            output.data["text/html"] = (
-                f"{output.data['text/html'].removesuffix('</div>')}{note}</div>"
-            )
+            shown = output.data["text/html"].replace("</summary>", ", and other runs</summary>")
+            output.data["text/html"] = shown.replace("</details>", f"{note}</details>")
 
 
 def _decided_otherwise(findings: str, recorded: dict[str, dict]) -> list[str]:

@@ -138,7 +138,8 @@ def noise_levels(squares: xr.DataArray) -> Figure:
     ):
         ax.plot(squares["divisor"], replicates**0.5, ".", color=curve.get_color(), alpha=0.5)
     ax.set_xticks(
-        squares["divisor"], [f"σ/{n}" if n > 1 else "σ" for n in squares["divisor"].values]
+        squares["divisor"],
+        [rf"$\sigma_o$/{n}" if n > 1 else r"$\sigma_o$" for n in squares["divisor"].values],
     )
     ax.minorticks_off()
     ax.set(xlabel="observation error", ylabel="3-day RMS error over the ocean")

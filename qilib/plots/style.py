@@ -39,6 +39,8 @@ COLOURS = {
     "J48/36": PURPLE,
     "J48": VERMILION,
     "Krylov": ORANGE,
+    "GMRES": ORANGE,
+    "LETKF": BLUE,
     "4D-Var from": PURPLE,
     "4D-Var": VERMILION,
     "L-BFGS": VERMILION,
