@@ -15,12 +15,14 @@ parts:
       - file: book/atmosphere
       - file: book/accuracy
       - file: book/recovery
+      - file: book/rain
   - caption: III. Tracing forecast errors back
     numbered: 2
     chapters:
       - file: book/analysis-cycle
       - file: book/adjoint-sensitivity
       - file: book/adjoint-against-inverse
+      - file: book/smoother
       - file: book/iterated-cycles
       - file: book/model-error
   - caption: IV. Key analysis errors
@@ -36,11 +38,12 @@ parts:
       - file: book/how-long-is-linear
       - file: book/targeting-enkf
       - file: book/targeting-structure
+      - file: book/targeting-globe
+      - file: book/observation-impact
   - caption: VI. Why it came out so
     numbered: 2
     chapters:
       - file: book/resolution
-      - file: book/smoother
       - file: book/why-4dvar-won
       - file: book/full-size
   - caption: VII. Your turn
@@ -48,6 +51,7 @@ parts:
     chapters:
       - file: book/real-weather
       - file: book/your-own-model
+      - file: book/learned-models
       - file: book/conclusions
   - caption: Reference
     chapters:
@@ -56,6 +60,7 @@ parts:
       - file: book/teaching
       - file: book/running
       - file: book/wrapping-a-model
+      - file: book/network-in-jax
       - file: book/performance
       - file: book/contributing
       - file: book/api
