@@ -42,7 +42,7 @@ def _compiled(model: _Quadratic, signs: Signs) -> Stepper:
 class Lorenz63(_Quadratic):
     """The three-variable convection model, stepped by fourth-order Runge–Kutta.
 
-    Its dynamics are (σy, ρx − xz, xy) and its dissipation is (−σx, −y, −βz). That is a drag, so
+    Its dynamics are (Pr y, ρx − xz, xy) and its dissipation is (−Pr x, −y, −βz). That is a drag, so
     the "selective" backward run is the "exact" one. All quantities are dimensionless.
 
     Parameters

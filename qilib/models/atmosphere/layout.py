@@ -20,6 +20,8 @@ class Layout:
     Levels are evenly spaced in σ = p / pₛ. Nothing outside this class knows the order.
     """
 
+    moist, water = False, np.arange(0)  # for the first release's pickles, which hold a whole layout
+
     def __init__(self, truncation: int, levels: int, moist: bool = False) -> None:
         self.sphere, self.levels, self.moist = sphere_of(truncation), levels, moist
         self.columns = (3 + moist) * levels + 1
@@ -105,7 +107,7 @@ class Layout:
     @cached_property
     def observables(self) -> sparse.csr_array:
         """The map to (extended_count, columns) with u cos φ and v cos φ in place of ζ and D."""
-        rest = np.arange(self.temperature[0], self.columns)
+        rest = np.r_[self.temperature, self.pressure, self.water]
         winds = self.winds(self.u, self.v, self.columns)
         return winds + self.block(self.padded, rest, rest, self.columns)
 
@@ -130,7 +132,7 @@ class Layout:
     @cached_property
     def _from_projections(self) -> sparse.csr_array:
         """The map from the coefficients of u / cos φ, v / cos φ, T and ln pₛ to a state."""
-        rest = np.arange(self.temperature[0], self.columns)
+        rest = np.r_[self.temperature, self.pressure, self.water]
         winds = self.curl_and_divergence(self.u, self.v, self.columns)
         return winds + self.block(self.padded, rest, rest, self.columns).T
 

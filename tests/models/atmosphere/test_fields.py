@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import sph_harm_y
 
 import qilib
-from qilib.models.atmosphere.layout import Layout, layout_of
+from qilib.models.atmosphere.layout import Layout, _layouts
 from qilib.models.atmosphere.sphere import sphere_of
 
 MODEL = qilib.Atmosphere(10, 4, orography="flat")
@@ -144,7 +144,7 @@ def test_a_perturbation_is_not_taken_for_air():
 
 def test_only_the_layout_knows_the_order_of_the_fields(monkeypatch):
     def results():
-        layout_of.cache_clear()
+        _layouts.cache_clear()
         model = qilib.Atmosphere(6, 3)
         x = model.forecast(model.initial_state(spin_up=0), 6)
         finer, stations = qilib.Atmosphere(8, 3), qilib.Stations.scattered(model, 3)
@@ -168,4 +168,4 @@ def test_only_the_layout_knows_the_order_of_the_fields(monkeypatch):
         for found, wanted in zip(results(), expected, strict=True):
             xr.testing.assert_allclose(found, wanted, rtol=1e-6, atol=1e-12)
     finally:
-        layout_of.cache_clear()
+        _layouts.cache_clear()
