@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from pathlib import Path
 from typing import Any
 
 import nbformat
@@ -9,19 +10,21 @@ from docutils import nodes
 from sphinx.application import Sphinx
 
 from qilib.report import SOURCE
-from tools import chapters, figures, ledger, record
+from tools import chapters, figures, handouts, ledger, record
 from tools.record import sentences
 
 LEDGER_PAGE = "book/ledger"
+PLAIN_BRANCH = "notebooks"  # which the workflow fills with the downloads
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     sources: dict[str, str] = {}
+    notebooks: dict[str, nbformat.NotebookNode] = {}
 
     def execute(app: Sphinx) -> None:
         paths = chapters.chapters()
-        notebooks = dict(zip((p.stem for p in paths), chapters.execute_all(paths), strict=True))
+        notebooks.update(zip((p.stem for p in paths), chapters.execute_all(paths), strict=True))
         runs = record.entries()
         for name, notebook in notebooks.items():
             for run in runs:
@@ -47,11 +50,17 @@ def setup(app: Sphinx) -> dict[str, bool]:
     def substitute(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] = sources.get(page, source[0])
 
+    def offer_downloads(app: Sphinx, failure: Exception | None) -> None:
+        if failure is None:
+            handouts.write(notebooks, Path(app.outdir, "_sources", "book"), *handouts.addresses())
+
+    app.connect("build-finished", offer_downloads)
     app.connect("config-inited", _link_to_repository)
     app.connect("builder-inited", execute)
     app.connect("env-get-outdated", outdated)
     app.connect("source-read", substitute)
     app.connect("doctree-read", _anchor_tagged_cells)
+    app.connect("html-page-context", _launch_the_downloads, priority=800)
     app.connect("html-page-context", _drop_thebe, priority=900)
     return {"parallel_read_safe": True}
 
@@ -65,9 +74,18 @@ def _link_to_repository(app: Sphinx, config: Any) -> None:
             use_repository_button=True,
             launch_buttons={
                 "binderhub_url": "https://mybinder.org",
+                "colab_url": "https://colab.research.google.com",
                 "notebook_interface": "jupyterlab",
             },
         )
+
+
+def _launch_the_downloads(app: Sphinx, page: str, template: str, context: dict, tree: Any) -> None:
+    """Point Colab at the plain notebooks, which install the library. Binder has it already."""
+    for group in context.get("header_buttons", []):
+        for button in group.get("buttons", []):
+            if "colab" in button.get("url", ""):
+                button["url"] = button["url"].replace("/blob/main/book/", f"/blob/{PLAIN_BRANCH}/")
 
 
 def _drop_thebe(app: Sphinx, page: str, template: str, context: dict, doctree: Any) -> None:
