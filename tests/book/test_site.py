@@ -1,12 +1,16 @@
 """The built book in a real browser. Run by `make test-site`."""
 
+import os
 import re
+import subprocess
 import threading
+from contextlib import suppress
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
 import pytest
+from playwright.sync_api import TimeoutError as Waited
 
 from tools.browser import find_browser
 from tools.chapters import ROOT
@@ -77,6 +81,7 @@ def test_the_page_renders(page, origin, name):
             assert not anchor or f'id="{unquote(anchor)}"' in target.read_text("utf-8"), link
     if (ROOT / "book" / f"{name}.ipynb").exists():
         assert page.locator(f"a[href$='_sources/book/{name}.ipynb']").count() == 1
+    check_nothing_is_cut_off_without_a_cue_or_too_faint(page)
 
 
 def test_figures_have_a_white_ground_for_dark_pages():
@@ -114,3 +119,102 @@ def test_the_ledger_links_all_64_figures_and_tables(page, origin):
     page.goto(f"{origin}/book/ledger.html")
     anchors = page.locator(".ledger a").evaluate_all("all => all.map(a => a.hash)")
     assert len({anchor for anchor in anchors if re.search(r"-(fig|table)\d+$", anchor)}) == 64
+
+
+CUT_OFF = """() => [...document.querySelectorAll("article *:not(mjx-container *)")].filter(box => {
+    const style = getComputedStyle(box);
+    if (style.overflowX === "visible" || box.scrollWidth - box.clientWidth <= 2) return false;
+    return !(box.matches(".more-right") && /\\dpx/.test(style.boxShadow));
+}).map(box => box.className + ": " + box.textContent.slice(0, 60))"""
+
+# WCAG's ratio between the colour of each piece of text and all that is painted behind it.
+FAINT = """() => {
+    const pen = Object.assign(document.createElement("canvas"), { width: 1, height: 1 })
+        .getContext("2d", { willReadFrequently: true });
+    const known = new Map();
+    const luminance = (layers) => {
+        const key = layers.join();
+        if (!known.has(key)) {
+            for (const colour of layers) { pen.fillStyle = colour; pen.fillRect(0, 0, 1, 1); }
+            const [r, g, b] = [...pen.getImageData(0, 0, 1, 1).data].map(v => v / 255)
+                .map(v => v <= 0.04045 ? v / 12.92 : ((v + 0.055) / 1.055) ** 2.4);
+            known.set(key, 0.2126 * r + 0.7152 * g + 0.0722 * b + 0.05);
+        }
+        return known.get(key);
+    };
+    const faint = new Set();
+    for (const node of document.querySelectorAll("article *:not(mjx-container *, .headerlink)")) {
+        const own = [...node.childNodes].some(c => c.nodeType === 3 && c.data.trim());
+        if (!own || !node.checkVisibility()) continue;
+        const ground = [];
+        for (let one = node; one; one = one.parentElement) {
+            ground.unshift(getComputedStyle(one).backgroundColor);
+        }
+        const layers = ["white", ...ground], colour = getComputedStyle(node).color;
+        const [a, b] = [luminance(layers), luminance([...layers, colour])];
+        if (Math.max(a / b, b / a) < 4.5) faint.add(`${node.tagName}.${node.className} ${colour}`);
+    }
+    return [...faint];
+}"""
+
+
+def check_nothing_is_cut_off_without_a_cue_or_too_faint(page):
+    page.locator("article details").evaluate_all("all => all.forEach(fold => fold.open = true)")
+    page.locator("article .toggle-hidden").evaluate_all(
+        "all => all.forEach(fold => fold.classList.remove('toggle-hidden'))"
+    )
+    for width in (390, 1280):
+        page.set_viewport_size({"width": width, "height": 800})
+        with suppress(Waited):  # the side bars slide, and the cues follow them
+            page.wait_for_function(f"() => !({CUT_OFF})().length", timeout=5000)
+        assert page.evaluate(CUT_OFF) == []
+    assert page.evaluate(FAINT) == []
+
+
+def test_a_table_keeps_its_row_labels_in_view(page, origin):
+    page.goto(f"{origin}/book/observation-impact.html")
+    table = page.locator(".results.more-right").first.element_handle()
+    table.evaluate("box => box.scrollLeft = box.scrollWidth")
+    label = table.query_selector("tbody th:last-of-type").bounding_box()
+    assert table.evaluate("box => box.scrollLeft") > 0
+    assert label["x"] >= table.bounding_box()["x"] - 1
+
+
+def test_a_figure_opens_at_full_size_on_a_tap(page, origin):
+    page.goto(f"{origin}/book/recovery.html")
+    page.locator("article figure img").first.click()
+    enlarged = page.locator("dialog.enlarged img")
+    assert enlarged.evaluate("image => image.width === image.naturalWidth && image.width > 390")
+    page.get_by_role("button", name="Close", exact=True).click()
+    enlarged.wait_for(state="detached")
+
+
+def test_a_solutions_title_opens_it(page, origin):
+    page.goto(f"{origin}/book/propagators.html")
+    solution = page.locator(".solution").first
+    solution.locator(".admonition-title").click()
+    assert "toggle-hidden" not in solution.get_attribute("class") and "#" not in page.url
+
+
+def test_the_download_is_the_plain_notebook():
+    download = (SITE / "_sources/book/smoother.ipynb").read_text("utf-8")
+    assert '\\"pip\\", \\"install\\"' in download and "{glue:text}" not in download
+
+
+def test_a_published_book_offers_colab_beside_binder(tmp_path):
+    (tmp_path / "_toc.yml").write_text("format: jb-book\nroot: book/introduction\n")
+    build = [
+        "jupyter-book",
+        "build",
+        ROOT,
+        "--toc",
+        tmp_path / "_toc.yml",
+        "--path-output",
+        tmp_path,
+    ]
+    subprocess.run(build, env=os.environ | {"GITHUB_REPOSITORY": "owner/name"}, check=True)
+    page = (tmp_path / "_build/html/book/introduction.html").read_text("utf-8")
+    assert "colab.research.google.com/github/owner/name/blob/notebooks/introduction.ipynb" in page
+    assert "mybinder.org/v2/gh/owner/name/main" in page
+    download = (tmp_path / "_build/html/_sources/book/introduction.ipynb").read_text("utf-8")
+    assert "git+https://github.com/owner/name" in download
