@@ -7,9 +7,10 @@ import sys
 
 import nbformat
 import pytest
+import yaml
 
 from qilib.report import SOURCE
-from tools import baselines, chapters
+from tools import baselines, chapters, typing_along
 
 # The figures and tables of each paper that the book covers.
 COVERED = {
@@ -76,6 +77,33 @@ def test_unfolded_code_fits_the_page(path):
     for cell in chapters.code_cells(chapters.read(path)):
         if not {"hide-input", "remove-cell"} & set(cell.metadata.get("tags", [])):
             assert [line for line in cell.source.split("\n") if len(line) > 88] == []
+
+
+@every_chapter
+def test_a_visible_cell_uses_only_what_visible_cells_define(path):
+    assert typing_along.missing_names(chapters.read(path)) == []
+
+
+def test_a_name_from_a_folded_cell_is_noticed():
+    sources = ["a = b = 1", "b = c = 2", "def f(x):\n    return [a + b + c + x for _ in 'ab']"]
+    cells = [nbformat.v4.new_code_cell(source) for source in sources]
+    cells[1].metadata.tags = ["hide-input"]
+    missing = typing_along.missing_names(nbformat.v4.new_notebook(cells=cells))
+    assert [name for _, name in missing] == ["b", "c"]
+
+
+@every_chapter
+def test_formulas_are_stacked_and_not_side_by_side(path):
+    prose = "\n".join(c.source for c in chapters.read(path).cells if c.cell_type == "markdown")
+    assert [math for math in prose.split("$$")[1::2] if r"\qquad" in math] == []
+
+
+def test_each_part_has_a_skeleton_to_fill_in_whose_solution_passes_its_check():
+    contents = yaml.safe_load((chapters.ROOT / "_toc.yml").read_text(encoding="utf-8"))
+    for part in contents["parts"][:-1]:
+        paths = (chapters.ROOT / f"{entry['file']}.ipynb" for entry in part["chapters"])
+        shown = "\n".join(compared_text(chapters.read(path)) for path in paths if path.exists())
+        assert shown.count("Not filled in yet.") == shown.count("Right.") >= 1, part["caption"]
 
 
 @pytest.mark.parametrize("paper", COVERED)
