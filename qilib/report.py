@@ -9,7 +9,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from html import escape
 from typing import Any, TypeVar
 
@@ -52,6 +52,8 @@ SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # Another processor draws another sample. From this many half-widths of the interval away, that
 # sample is all but sure to give the same answer.
 WIDE_MARGIN = 3.0
+POWER = (1.96 + 0.84) / 1.96  # half-widths from a threshold, at which four samples in five decide
+HOPELESS = 1000  # samples
 Judge = TypeVar("Judge", bound=Callable)
 
 
@@ -67,11 +69,15 @@ class Criterion:
         Whether the margin is so wide that the regression check may hold the answer fixed.
     cases : tuple of bool
         Whether each sample passes by itself; empty if the test was given only their mean.
+    needed : int or None
+        If it is too close to call, about how many samples would settle it four times in five,
+        supposing that their mean is right. None if the test was given only that mean.
     """
 
     met: bool | None
     firm: bool
     cases: tuple[bool, ...] = field(default=(), compare=False, repr=False)
+    needed: int | None = field(default=None, compare=False, repr=False)
 
     def __bool__(self) -> bool:
         raise TypeError("a Criterion has three answers: use its .met, or join several with every()")
@@ -88,15 +94,22 @@ def below(samples: Any, threshold: float) -> Criterion:
 
 
 def _beyond(samples: Any, threshold: float, sign: int) -> Criterion:
-    estimate, cases = samples, []
-    if not isinstance(samples, Estimate):
-        estimate, cases = (
-            estimate_mean(samples),
-            (sign * (np.asarray(samples) - threshold) > 0).tolist(),
-        )
-    firm = abs(estimate.mean - threshold) > WIDE_MARGIN * estimate.margin
+    if isinstance(samples, Estimate):
+        return _compared(samples, threshold, sign)
+    test = _compared(estimate_mean(samples), threshold, sign, len(samples))
+    return replace(test, cases=tuple((sign * (np.asarray(samples) - threshold) > 0).tolist()))
+
+
+def _compared(estimate: Estimate, threshold: float, sign: int, count: int = 0) -> Criterion:
+    distance = abs(estimate.mean - threshold)
     met = estimate.above(threshold) if sign > 0 else estimate.below(threshold)
-    return Criterion(None if met is None else bool(met), bool(firm), tuple(cases))
+    if met is not None:
+        return Criterion(bool(met), bool(distance > WIDE_MARGIN * estimate.margin))
+    if not count:
+        return Criterion(None, False)
+    # A margin shrinks as one over the root of the count.
+    times = (POWER * estimate.margin / distance) ** 2 if distance else np.inf
+    return Criterion(None, False, needed=int(min(np.ceil(count * times), HOPELESS)))
 
 
 def often(outcomes: Any, share: float = 0.5) -> Criterion:
@@ -111,7 +124,7 @@ def often(outcomes: Any, share: float = 0.5) -> Criterion:
     wins, losses = given.sum(), (~given).sum()
     low = special.betaincinv(wins, losses + 1, 0.025) if wins else 0.0
     high = special.betaincinv(wins + 1, losses, 0.975) if losses else 1.0
-    return above(Estimate((low + high) / 2, (high - low) / 2), share)
+    return _compared(Estimate((low + high) / 2, (high - low) / 2), share, 1, given.size)
 
 
 def between(samples: Any, low: float, high: float) -> Criterion:
@@ -125,8 +138,8 @@ def every(*parts: Criterion) -> Criterion:
     cases = tuple(map(all, zip(*(part.cases for part in parts), strict=True))) if paired else ()
     if failed := [part for part in parts if part.met is False]:
         return Criterion(False, any(part.firm for part in failed), cases)
-    if any(part.met is None for part in parts):
-        return Criterion(None, False, cases)
+    if needs := [part.needed or 0 for part in parts if part.met is None]:
+        return Criterion(None, False, cases, max(needs) if all(needs) else None)
     return Criterion(True, all(part.firm for part in parts), cases)
 
 
@@ -182,6 +195,7 @@ class Verdict:
         if self.one_case and not (self.central and next(iter(tests.values())).cases):
             raise ValueError("one_case needs a central test on samples, such as above(gains, 0)")
         object.__setattr__(self, "_cases", next(iter(tests.values())).cases * self.one_case)
+        object.__setattr__(self, "_needed", self.central and next(iter(tests.values())).needed)
         sampled = self.central or any(isinstance(test, Criterion) for test in given.values())
         object.__setattr__(self, "criteria", {name: test.met for name, test in tests.items()})
         object.__setattr__(self, "_held", _held(tests) if sampled else None)
@@ -209,6 +223,9 @@ class Verdict:
         if cases := vars(self).get("_cases"):
             passed = f"{sum(cases)} of our {len(cases)}"
             ours += f" The paper shows one case; {passed} pass the central test."
+        if needed := vars(self).get("_needed"):
+            many = f"about {float(f'{needed:.2g}'):.0f}" if needed < HOPELESS else "over a thousand"
+            ours += f" If that mean is right, it would take {many} cases to decide."
         html = (
             f'<div class="verdict {self.outcome.replace(" ", "-")}" '
             f'id="verdict-{escape(self.name or self.source)}">'
@@ -255,8 +272,8 @@ def judge(*scores: Any) -> Callable[[Judge], Judge]:
     """Decorate a function from scores to a `Verdict` or `Findings`, and show its result at once.
 
     If the scores are those of an experiment on record, the function is applied to each recorded run
-    too, and the book shows where they differ. So it must use nothing but its arguments, and they
-    must be passed as the experiment returned them.
+    too, and the book leads with the best. So it must use nothing but its arguments, and they must
+    be passed as the experiment returned them.
 
     Examples
     --------
@@ -272,8 +289,10 @@ def judge(*scores: Any) -> Callable[[Judge], Judge]:
             # A stale run may lack a score that the experiment has gained since.
             with suppress(*[KeyError, IndexError, ValueError] * stale):
                 text, more = _bundle(function, run)
-                answer = {"criteria": text["text/plain"].split("\n")[1:], **more.get("verdict", {})}
-                label = run[0].attrs["label"] + " (stale)" * stale
+                about, lines = run[0].attrs, text["text/plain"].split("\n")[1:]
+                answer = {"criteria": lines, "html": text["text/html"], **more.get("verdict", {})}
+                answer |= {"size": about["size"], "cases": int(about["cases"]), "stale": stale}
+                label = about["label"] + " (stale)" * stale
                 metadata.setdefault("recorded", {})[label] = answer
         if (shell := sys.modules.get("IPython")) and shell.get_ipython():
             shell.display.display(data, metadata=metadata, raw=True)

@@ -175,7 +175,8 @@ def on_record(tmp_path, monkeypatch):
 
 
 def trial(left, settings, **more):
-    signature = {"experiment": "trial", "settings": settings, "format_version": 1, **more}
+    signature = {"experiment": "trial", "settings": settings, "size": "fine", "cases": 4}
+    signature |= {"format_version": 1, **more}
     values = (("scheme", "case"), [left + np.array([0.01, -0.02, 0.0, 0.01])])
     return xr.Dataset({"left": values}, {"scheme": ["σ"]}, signature)
 
@@ -243,3 +244,27 @@ def test_a_verdict_on_one_case_counts_the_cases_that_pass_every_part():
 def test_a_student_is_told_what_is_wrong(answer, told, capsys):
     report.check(answer, [1, 2])
     assert told in capsys.readouterr().out
+
+
+def test_the_cases_said_to_be_needed_settle_it_about_four_times_in_five():
+    rng = np.random.default_rng(0)
+    pilot = rng.standard_normal(60)
+    pilot = (pilot - pilot.mean()) / pilot.std(ddof=1) + 0.2
+    needed = report.above(pilot, 0).needed
+    decided = [report.above(rng.normal(0.2, 1, needed), 0).met is True for _ in range(400)]
+    assert 0.74 < np.mean(decided) < 0.88
+    assert report.above(pilot, -1).needed is None
+    assert report.above(Estimate(0.1, 1), 0).needed is None
+
+
+def test_an_undecided_verdict_says_what_it_would_take():
+    def words(test):
+        verdict = Verdict("klinker-fig1", claim="", ours="", central={"x": test})
+        return verdict._repr_mimebundle_()[1]["verdict"]["ours"]
+
+    near, nearer = (report.above([-1.0, 0, 1, 2], threshold) for threshold in (0, 0.25))
+    assert nearer.needed == pytest.approx(4 * near.needed, abs=4)
+    assert report.every(near, nearer).needed == nearer.needed
+    assert "about 140 cases" in words(near)
+    assert "over a thousand" in words(report.often([True, False] * 4))
+    assert words(report.above([1.0, 1.1, 1.2], 0)) == ""
