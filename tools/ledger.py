@@ -1,6 +1,5 @@
 """Writes the ledger page from the verdicts in the executed chapters, and those on record."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field
 from html import escape
@@ -9,9 +8,10 @@ from itertools import groupby
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 
-from qilib.report import MARKS, PAPERS, PLACES, SOURCE, place
-from tools import record
+from qilib.report import PAPERS, PLACES, SOURCE, place
+from tools import outcomes, record
 from tools.chapters import code_cells
+from tools.outcomes import BUILD, UNDECIDED
 
 SUBJECTS = {
     "kalnay2000": "inverse 3D-Var",
@@ -21,13 +21,13 @@ SUBJECTS = {
     "klinker": "key analysis errors",
 }
 TITLES = {paper: f"{PAPERS[paper]}: {subject}" for paper, subject in SUBJECTS.items()}
-REDRAWN, BUILD = "redrawn", "this build"
-SIGNS = {"reproduced": "✓", "partly": "~", "not reproduced": "✗", "too close to call": "?"}
+REDRAWN = "redrawn"
+SIGNS = {"reproduced": "✓", "partly": "~", "not reproduced": "✗", UNDECIDED: "?"}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One row of the ledger. What is ``recorded`` goes by the label of each run."""
+    """One row of the ledger, with the words of its ``leading`` run. A schematic has no ``runs``."""
 
     name: str
     source: str
@@ -35,15 +35,14 @@ class Entry:
     outcome: str = REDRAWN
     claim: str = "A schematic, a set-up or a table of definitions."
     ours: str = ""
-    recorded: dict[str, dict[str, str]] = field(default_factory=dict)
+    leading: str = BUILD
+    runs: outcomes.Answers = field(default_factory=dict)
 
 
 def warn_of_stale(notebook: NotebookNode, runs: list[record.Entry]) -> None:
     """Put a warning above the first cell that reads a run with entries declared stale."""
     for position, cell in enumerate(notebook.cells):
-        folders = re.findall(r'Run\("(.+?)"\)', cell.source)
-        read = [run for run in runs if "chapter" in run and run["path"].parent.name in folders]
-        if reasons := _reasons(read):
+        if reasons := _reasons([run for run in runs if _reads(cell.source, run)]):
             title = "Some of the recorded runs shown here are stale"
             link = "[The ledger](the-record) lists them."
             text = f"```{{admonition}} {title}\n:class: warning\n{' '.join(reasons)} {link}\n```"
@@ -51,43 +50,14 @@ def warn_of_stale(notebook: NotebookNode, runs: list[record.Entry]) -> None:
             return
 
 
+def _reads(code: str, run: record.Entry) -> bool:
+    if "chapter" in run:
+        return f'Run("{run["path"].parent.name}")' in code
+    return "record.run(" in code and f'"{run["experiment"]}"' in code
+
+
 def _reasons(runs: list[record.Entry]) -> list[str]:
     return sorted({run["stale"] for run in runs if "stale" in run})
-
-
-def note_differences(notebook: NotebookNode) -> None:
-    """Add a line to each box of a verdict or of findings, if the record has another answer."""
-    for output in (output for cell in code_cells(notebook) for output in cell.outputs):
-        recorded = output.get("metadata", {}).get("recorded", {})
-        if not recorded:
-            continue
-        if verdict := output.metadata.get("verdict"):
-            anchor = f"row-{verdict['name']}"
-            others = [
-                f"<i>{other['outcome']}</i> with {escape(name)}"
-                for name, other in recorded.items()
-                if other["outcome"] != verdict["outcome"]
-            ]
-        else:
-            anchor, others = "the-record", _decided_otherwise(output.data["text/plain"], recorded)
-        if others:
-            link = f'<a href="ledger.html#{anchor}">The record</a>'
-            note = f'<p class="recorded">{link} of other runs differs: {"; ".join(others)}.</p>'
-            shown = output.data["text/html"].replace("</summary>", ", and other runs</summary>")
-            output.data["text/html"] = shown.replace("</details>", f"{note}</details>")
-
-
-def _decided_otherwise(findings: str, recorded: dict[str, dict]) -> list[str]:
-    others = []
-    for mark, _, words in (line.partition(": ") for line in findings.split("\n")[1:]):
-        for answer in (MARKS[True], MARKS[False]):
-            names = [
-                name for name, run in recorded.items() if f"{answer}: {words}" in run["criteria"]
-            ]
-            if names and answer != mark:
-                where = escape(" and ".join(names))
-                others.append(f"“{escape(words)}” is <i>{answer[2:]}</i> with {where}")
-    return others
 
 
 def entries(notebooks: dict[str, NotebookNode]) -> list[Entry]:
@@ -98,27 +68,42 @@ def entries(notebooks: dict[str, NotebookNode]) -> list[Entry]:
             tags = cell.metadata.get("tags", [])
             if "schematic" in tags:
                 found += [Entry(t, t, f"{page}.html#{t}") for t in tags if SOURCE.fullmatch(t)]
-            for metadata in (output.get("metadata", {}) for output in cell.outputs):
-                if verdict := metadata.get("verdict"):
-                    link = f"{page}.html#verdict-{verdict['name']}"
-                    found.append(Entry(link=link, recorded=metadata.get("recorded", {}), **verdict))
+            boxes = [output for output in cell.outputs if "verdict" in output.get("metadata", {})]
+            found += [_entry(page, outcomes.answers(box)) for box in boxes]
     if repeated := [name for name, n in Counter(row.name for row in found).items() if n > 1]:
         raise ValueError(f"two verdicts are called {repeated[0]!r}: give one a name of its own")
     return sorted(found, key=_position)
 
 
-def overview(rows: list[Entry], runs: list[record.Entry]) -> str:
-    """Return the count of this build's verdicts, and a picture of them all."""
-    judged = [row for row in rows if row.outcome != REDRAWN]
+def _entry(page: str, runs: outcomes.Answers) -> Entry:
+    best = outcomes.leading(runs)
+    words = {key: runs[best][key] for key in ("name", "source", "outcome", "claim", "ours")}
+    return Entry(link=f"{page}.html#verdict-{words['name']}", leading=best, runs=runs, **words)
+
+
+def overview(rows: list[Entry]) -> str:
+    """Return the count of each outcome, and a picture of them all."""
+    judged = [row for row in rows if row.runs]
     counts = Counter(row.outcome for row in judged)
     key = ", ".join(f"{_square(name)} <b>{counts[name]}</b> {name}" for name in SIGNS)
     strips = [
-        f"<p><b>{title}</b></p><table>{_strip(own, runs)}</table>"
+        f"<p><b>{title}</b></p><table>{_strip(own)}</table>"
         for paper, title in TITLES.items()
         if (own := [row for row in judged if _parts(row)[0] == paper])
     ]
-    summary = f"<p>This build has {len(judged)} verdicts: {key}.</p>"
+    summary = f"<p>Of {len(judged)} claims: {key}.</p>"
     return f'<div class="overview">{summary}{"".join(strips)}</div>'
+
+
+def undecided(rows: list[Entry]) -> str:
+    """Return a list of the claims that no run decides, each with what it would take."""
+    items = [
+        f'<li><a href="{row.link}">{PAPERS[_parts(row)[0]]}, {place(row.source)}</a> '
+        f"({escape(row.leading)}). {escape(row.ours)}</li>"
+        for row in rows
+        if row.outcome == UNDECIDED
+    ]
+    return f"<ul>{''.join(items)}</ul>" if items else "None."
 
 
 def tables(rows: list[Entry]) -> str:
@@ -134,7 +119,7 @@ def tables(rows: list[Entry]) -> str:
 def provenance(runs: list[record.Entry]) -> str:
     """Return a table of where each recorded run came from, and what it cost."""
     lines = ["| Run | Kept | Cases, at most | Commits | Core-minutes |", "|---" * 5 + "|"]
-    for (name, _), group in groupby(runs, lambda run: (record.label(run), run["path"].suffix)):
+    for name, group in groupby(sorted(runs, key=record.label), record.label):
         own = list(group)
         kept = ", ".join(map(_extent, own))
         commits = ", ".join(sorted({f"`{run['commit'][:7]}`" for run in own}))
@@ -171,37 +156,36 @@ def _badge(outcome: str) -> str:
     return f'<span class="badge-outcome {outcome.replace(" ", "-")}">{outcome}</span>'
 
 
-def _strip(rows: list[Entry], runs: list[record.Entry]) -> str:
-    """Return a column for each verdict and a line for each run, this build's among them."""
-    sizes = {record.label(run): run["size"] for run in runs}
-    shown = {name: size for name, size in sizes.items() if any(name in r.recorded for r in rows)}
-    names = [name for name, size in shown.items() if size == "quick"]
-    names += [BUILD, *(name for name in shown if name not in names)]
+def _strip(rows: list[Entry]) -> str:
+    """Return a column for each claim: its outcome, and below that what each run found."""
+    runs = {name: run for row in rows for name, run in row.runs.items()}
+    names = sorted(runs, key=lambda n: (record.SIZES.index(runs[n]["size"]), runs[n]["cases"]))
     marks = {"fig": "", "table": "T", "sec": "§", "appendix": "A"}
     head = "".join(
         f'<th><a href="#row-{row.name}">{marks[kind]}{number}{suffix}</a></th>'
         for row, (_, kind, number, suffix) in ((row, _parts(row)) for row in rows)
     )
+    found = {"<b>outcome</b>": [row.outcome for row in rows]}
+    for name in reversed(names):
+        found[escape(name)] = [row.runs.get(name, {}).get("outcome", "") for row in rows]
     lines = [f"<tr><td></td>{head}</tr>"]
-    for name in names:
-        outcomes = [
-            row.outcome if name == BUILD else row.recorded.get(name, {}).get("outcome")
-            for row in rows
-        ]
-        cells = "".join(f"<td>{_square(outcome) if outcome else ''}</td>" for outcome in outcomes)
-        title = name if name == BUILD else f"record: {escape(name)}"
-        lines.append(f'<tr><th scope="row">{title}</th>{cells}</tr>')
+    for number, (title, own) in enumerate(found.items()):
+        cells = "".join(f"<td>{outcome and _square(outcome)}</td>" for outcome in own)
+        kind = "run" if number else "leading"
+        lines.append(f'<tr class="{kind}"><th scope="row">{title}</th>{cells}</tr>')
     return "".join(lines)
 
 
 def _row(entry: Entry) -> str:
-    recorded = "".join(
-        f'<details class="recorded"><summary>Record, {escape(name)}: {_badge(other["outcome"])}'
-        f"</summary>{escape(other['ours'])}</details>"
-        for name, other in entry.recorded.items()
+    others = "".join(
+        f"<p>With {escape(name)}: <i>{other['outcome']}</i>. {escape(other['ours'])}</p>"
+        for name, other in entry.runs.items()
+        if name != entry.leading
     )
+    folded = others and f'<details class="recorded"><summary>Other runs</summary>{others}</details>'
+    where = "" if entry.leading == BUILD else f"<b>{escape(entry.leading)}.</b> "
     return (
         f'<tr id="row-{entry.name}"><td><a href="{entry.link}">{place(entry.source)}</a><br>'
         f"{_badge(entry.outcome)}</td>"
-        f"<td>{escape(entry.claim)}</td><td>{escape(entry.ours)}{recorded}</td></tr>"
+        f"<td>{escape(entry.claim)}</td><td>{where}{escape(entry.ours)}{folded}</td></tr>"
     )

@@ -10,10 +10,11 @@ from docutils import nodes
 from sphinx.application import Sphinx
 
 from qilib.report import SOURCE
-from tools import chapters, figures, handouts, ledger, record
+from tools import chapters, figures, handouts, ledger, outcomes, record
 from tools.record import sentences
 
-LEDGER_PAGE = "book/ledger"
+LEDGER_PAGES = ("book/ledger", "book/conclusions")
+MOVED = {"full-size": "resolution"}  # addresses that readers may have kept
 PLAIN_BRANCH = "notebooks"  # which the workflow fills with the downloads
 
 
@@ -26,20 +27,24 @@ def setup(app: Sphinx) -> dict[str, bool]:
         paths = chapters.chapters()
         notebooks.update(zip((p.stem for p in paths), chapters.execute_all(paths), strict=True))
         runs = record.entries()
-        for name, notebook in notebooks.items():
-            for run in runs:
-                # A record of this build's own experiment would only repeat it.
-                if run.get("chapter") == name and run["path"].parent.name != chapters.size():
-                    sentences.add_answers(notebook, record.label(run), run)
-            ledger.note_differences(notebook)
+        for run in runs:
+            # A record of this build's own experiment would only repeat it.
+            if "chapter" in run and run["path"].parent.name != chapters.size():
+                sentences.add_answers(notebooks[run["chapter"]], record.label(run), run)
+        rows = ledger.entries(notebooks)
+        for notebook in notebooks.values():
+            outcomes.lead_with_the_best(notebook)
             ledger.warn_of_stale(notebook, runs)
             figures.lighten(notebook)
         sources.update({f"book/{name}": nbformat.writes(nb) for name, nb in notebooks.items()})
-        page = (chapters.ROOT / f"{LEDGER_PAGE}.md").read_text(encoding="utf-8")
-        rows = ledger.entries(notebooks)
-        page = page.replace("% overview", ledger.overview(rows, runs))
-        page = page.replace("% tables", ledger.tables(rows))
-        sources[LEDGER_PAGE] = page.replace("% provenance", ledger.provenance(runs))
+        parts = {"overview": ledger.overview(rows), "tables": ledger.tables(rows)}
+        parts |= {"undecided": ledger.undecided(rows), "provenance": ledger.provenance(runs)}
+        claims = {row.name: (row.link, row.runs) for row in rows if row.runs}
+        for name in LEDGER_PAGES:
+            page = (chapters.ROOT / f"{name}.md").read_text(encoding="utf-8")
+            for mark, part in parts.items():
+                page = page.replace(f"% {mark}", part)
+            sources[name] = outcomes.link_claims(page, claims)
 
     def outdated(app: Sphinx, env: Any, *_: Any) -> list[str]:
         before = getattr(env, "executed_digests", {})
@@ -55,6 +60,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
             handouts.write(notebooks, Path(app.outdir, "_sources", "book"), *handouts.addresses())
 
     app.connect("build-finished", offer_downloads)
+    app.connect("build-finished", _redirect)
     app.connect("config-inited", _link_to_repository)
     app.connect("builder-inited", execute)
     app.connect("env-get-outdated", outdated)
@@ -63,6 +69,14 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("html-page-context", _launch_the_downloads, priority=800)
     app.connect("html-page-context", _drop_thebe, priority=900)
     return {"parallel_read_safe": True}
+
+
+def _redirect(app: Sphinx, failure: Exception | None) -> None:
+    for old, new in MOVED.items() if failure is None else ():
+        Path(app.outdir, "book", f"{old}.html").write_text(
+            f'<!doctype html><meta http-equiv="refresh" content="0; url={new}.html">'
+            f'<title>Moved</title><a href="{new}.html">This page has moved.</a>\n'
+        )
 
 
 def _link_to_repository(app: Sphinx, config: Any) -> None:

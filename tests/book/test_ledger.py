@@ -1,4 +1,4 @@
-"""The ledger, and the notes that it adds to the chapters."""
+"""The rule that gives each claim one outcome, and the ledger and the boxes that show it."""
 
 from pathlib import Path
 
@@ -6,68 +6,112 @@ import pytest
 from nbformat.v4 import new_code_cell, new_notebook, new_output
 
 from qilib.report import Findings, Verdict
-from tools import ledger
+from tools import ledger, outcomes
+from tools.outcomes import BUILD
 from tools.record import sentences
 
-RUN = {"label": "T62", "size": "fine", "chapter": "recovery", "path": Path("fine/recovery.json")}
+
+@pytest.fixture(autouse=True)
+def at_book_size(monkeypatch):
+    monkeypatch.delenv("QILIB_SIZE", raising=False)
 
 
-def page(*boxes):
-    bundles = [box._repr_mimebundle_() for box in boxes]
-    outputs = [new_output("display_data", data, metadata=extra) for data, extra in bundles]
-    return new_notebook(cells=[new_code_cell(outputs=outputs)])
+def verdict(met, ours="built", name=None):
+    return Verdict("pu1997a-sec5d", claim="", ours=ours, central={"x": met}, name=name)
 
 
-def verdict(name=None):
-    return Verdict("pu1997a-sec5d", claim="", ours="", central={"x": True}, name=name)
+def recorded(box, size="fine", cases=16, stale=False):
+    data, metadata = box._repr_mimebundle_()
+    answer = {"criteria": data["text/plain"].split("\n")[1:], "html": data["text/html"]}
+    return answer | metadata.get("verdict", {}) | {"size": size, "cases": cases, "stale": stale}
 
 
-def in_words(outcome, central="x"):
-    criteria = [f"✓ met: {central}"]
-    return {"source": "pu1997a-sec5d", "outcome": outcome, "ours": "", "criteria": criteria}
+def page(box, **runs):
+    data, metadata = box._repr_mimebundle_()
+    output = new_output("display_data", data, metadata=metadata | {"recorded": runs})
+    return new_notebook(cells=[new_code_cell(outputs=[output])])
 
 
-def notes(notebook):
-    ledger.note_differences(notebook)
-    return [output.data["text/html"] for output in notebook.cells[0].outputs]
+def shown(notebook):
+    outcomes.lead_with_the_best(notebook)
+    return notebook.cells[0].outputs[0].data["text/html"].split("<details>")
 
 
-def test_a_box_says_when_the_record_differs_and_the_ledger_shows_both():
-    notebook, outcomes = page(verdict(), verdict("second")), ["reproduced", "not reproduced"]
-    sentences.add_answers(notebook, "T62", {"verdicts": list(map(in_words, outcomes))})
-    first, second = notes(notebook)
-    assert "record" not in first
-    assert "#row-second" in second and "<i>not reproduced</i> with T62" in second
+@pytest.mark.parametrize(
+    ("built", "runs", "expected"),
+    [
+        (True, {"fine": (False, "fine")}, "fine"),
+        (True, {"fine": (False, "fine"), "paper": (True, "paper", 8)}, "paper"),
+        (True, {"fine": (None, "fine")}, BUILD),
+        (True, {"long": (False, "book", 120)}, "long"),
+        (True, {"long": (False, "book", 120), "fine": (True, "fine")}, "fine"),
+        (None, {"long": (None, "book", 120), "fine": (None, "fine")}, "long"),
+        (None, {"quick": (True, "quick", 120)}, BUILD),
+        (None, {"fine": (True, "fine", 16, True)}, BUILD),
+    ],
+)
+def test_the_largest_run_that_decides_leads_whichever_way_it_goes(built, runs, expected):
+    runs = {name: recorded(verdict(met), *more) for name, (met, *more) in runs.items()}
+    (row,) = ledger.entries({"recovery": page(verdict(built), **runs)})
+    assert row.leading == expected
 
+
+def test_the_box_and_the_ledger_lead_with_the_same_run_and_fold_the_other():
+    notebook = page(verdict(True), T62=recorded(verdict(False, "finer")))
     rows = ledger.entries({"recovery": notebook})
-    built, recorded = ledger.overview(rows, [RUN]).split("this build")[1].split("record: T62")
-    assert (built.count("✓"), recorded.count("✓"), recorded.count("✗")) == (2, 1, 1)
-    assert ledger.tables(rows).count("Record, T62") == 2
-    assert 'id="row-second"><td><a href="recovery.html#verdict-second"' in ledger.tables(rows)
-
-
-def test_a_verdict_in_words_is_left_out_if_it_answered_another_question():
-    notebook = page(verdict())
-    sentences.add_answers(notebook, "T62", {"verdicts": [in_words("not reproduced", "y")]})
-    assert "record" not in notes(notebook)[0]
+    for visible, folded in (shown(notebook), ledger.tables(rows).split("<details")):
+        assert "not reproduced" in visible.lower() and "T62" in visible and "finer" in visible
+        assert "built" not in visible and "With this build: <i>reproduced</i>. built" in folded
+    assert 'href="recovery.html#verdict-pu1997a-sec5d"' in ledger.tables(rows)
+    assert "<b>1</b> not reproduced" in ledger.overview(rows)
+    assert ledger.undecided(rows) == "None."
+    assert "built" in ledger.undecided(ledger.entries({"recovery": page(verdict(None))}))
 
 
 def test_findings_say_what_the_record_decided_otherwise_and_not_what_it_left_open():
-    notebook = page(Findings({"a": True, "b": True}), Findings({"a": True, "c": None, "d": True}))
-    old = ["✓ met: a", "? too close to call: b", "✗ not met: a", "✓ met: c"]
-    sentences.add_answers(notebook, "T62", {"findings": old})
-    first, second = notes(notebook)
-    assert "record" not in first
-    assert "“a” is <i>not met</i> with T62; “c” is <i>met</i> with T62." in second
+    other = recorded(Findings({"a": False, "b": None, "c": True, "d": True}))
+    _, folded = shown(page(Findings({"a": True, "b": True, "c": None, "d": True}), T62=other))
+    assert "“a” is <i>not met</i> with T62." in folded and "“c” is <i>met</i> with T62." in folded
+    assert "“b”" not in folded and "“d”" not in folded
+
+
+def test_a_link_lands_on_its_verdict_and_may_not_contradict_the_record():
+    (row,) = ledger.entries({"recovery": page(verdict(True), T62=recorded(verdict(False)))})
+    claims = {row.name: (row.link, row.runs)}
+    linked = outcomes.link_claims("It [fails](fails:pu1997a-sec5d).", claims)
+    assert linked == 'It <a href="recovery.html#verdict-pu1997a-sec5d">fails</a>.'
+    with pytest.raises(ValueError, match="out of date: T62 has 'not reproduced'"):
+        outcomes.link_claims("[holds](holds:pu1997a-sec5d)", claims)
+    with pytest.raises(ValueError, match="names no verdict"):
+        outcomes.link_claims("[holds](holds:pu1997a-fig99)", claims)
+
+
+@pytest.mark.parametrize("central", ["x", "another question"])
+def test_a_verdict_in_words_never_leads_and_is_left_out_if_it_answered_another_question(central):
+    old = {"source": "pu1997a-sec5d", "outcome": "not reproduced", "ours": "long ago"}
+    old["criteria"] = [f"✗ not met: {central}"]
+    notebook = page(verdict(True))
+    sentences.add_answers(notebook, "T62", {"verdicts": [old], "size": "fine", "cases": 8})
+    visible, folded = shown(notebook)
+    assert "built" in visible and ("long ago" in folded) == (central == "x")
 
 
 def test_two_verdicts_may_not_share_a_name():
     with pytest.raises(ValueError, match="two verdicts are called 'pu1997a-sec5d'"):
-        ledger.entries({"one": page(verdict()), "other": page(verdict())})
+        ledger.entries({"one": page(verdict(True)), "other": page(verdict(True))})
 
 
-@pytest.mark.parametrize(("folder", "warned"), [("fine", True), ("quick", False)])
-def test_a_page_that_reads_a_stale_run_says_so(folder, warned):
-    notebook = new_notebook(cells=[new_code_cell(f'run = Run("{folder}")')])
-    ledger.warn_of_stale(notebook, [RUN | {"stale": "The levels have changed."}])
-    assert ("The levels have changed." in notebook.cells[0].source) == warned
+@pytest.mark.parametrize(
+    ("code", "warned"),
+    [
+        ('record.run("fine", "losses")', True),
+        ('record.run("fine", "recovery")', False),
+        ('Run("fine")', True),
+        ('Run("quick")', False),
+    ],
+)
+def test_a_page_that_reads_a_stale_run_says_so(code, warned):
+    notebook, stale = new_notebook(cells=[new_code_cell(code)]), {"stale": "It has changed."}
+    runs = [{"experiment": "losses"}, {"chapter": "limits", "path": Path("fine/limits.json")}]
+    ledger.warn_of_stale(notebook, [run | stale for run in runs])
+    assert ("It has changed." in notebook.cells[0].source) == warned

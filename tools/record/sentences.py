@@ -55,8 +55,10 @@ def add_answers(notebook: NotebookNode, label: str, entry: dict[str, Any]) -> No
                 words = ": " + line.partition(": ")[2]
                 lines += following(words, [old for old in entry["findings"] if old.endswith(words)])
             answers = [{"criteria": lines}]
+        # Words cannot be judged again, so they rank with the stale runs and never lead.
+        rank = {"size": entry["size"], "cases": entry["cases"], "stale": True}
         for answer in answers:
-            metadata.setdefault("recorded", {}).setdefault(label, answer)
+            metadata.setdefault("recorded", {}).setdefault(label, answer | rank)
 
 
 def _digest(content: dict[str, Any]) -> str:
