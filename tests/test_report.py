@@ -116,6 +116,28 @@ def test_a_criterion_is_firm_only_beyond_three_margins(test, met, firm):
         bool(test)
 
 
+@pytest.mark.parametrize("second", ["klinker-fig1", "klinker-fig2"])
+def test_two_boxes_in_a_cell_may_share_a_criterion_that_only_one_holds(second):
+    def outputs(first_mean, second_mean):
+        means = [("klinker-fig1", first_mean), (second, second_mean)]
+        boxes = [
+            Verdict(source, claim="", ours="", criteria={"north": above(Estimate(mean, 1), 0)})
+            for source, mean in means
+        ]
+        bundles = (box._repr_mimebundle_() for box in boxes)
+        return [v4.new_output("display_data", data, metadata=more) for data, more in bundles]
+
+    notebook = v4.new_notebook(cells=[v4.new_code_cell(outputs=outputs(2, 5))])
+    baselines.reduce_to_baseline(notebook)
+    kept = notebook.cells[0].outputs
+
+    def passes(*means):
+        pairs = zip(baselines.as_compared(outputs(*means), kept), kept, strict=True)
+        return all(fresh.data["text/plain"] == old.data["text/plain"] for fresh, old in pairs)
+
+    assert passes(2, 5) and passes(-9, 5) and not passes(2, -5)
+
+
 @pytest.mark.parametrize(
     "kind", [Findings, lambda tests: Verdict("klinker-fig1", claim="", ours="", criteria=tests)]
 )

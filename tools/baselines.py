@@ -1,6 +1,7 @@
 """Refreshes what nbval compares: ``python -m tools.baselines [book/chapter.ipynb ...]``."""
 
 import sys
+from collections import defaultdict
 from collections.abc import Collection
 from copy import deepcopy
 from pathlib import Path
@@ -48,12 +49,16 @@ def as_compared(fresh: list[NotebookNode], baseline: list[NotebookNode]) -> list
 
     The baseline decides, so that a result which has lost its wide margin is still compared.
     """
-    texts = [output.get("data", {}).get("text/plain", "") for output in baseline]
-    held = {line.partition(": ")[2] for text in texts for line in text.split("\n")[1:]}
+    held = defaultdict(list)  # one list for each box, since two in a cell may share a criterion
+    for output in baseline:
+        title, *lines = output.get("data", {}).get("text/plain", "").split("\n")
+        held[title].append([line.partition(": ")[2] for line in lines])
     outputs = deepcopy(fresh)
     for output in outputs:
         if "held" in output.get("metadata", {}):
-            output.data["text/plain"] = only_criteria(output.data["text/plain"], held)
+            text = output.data["text/plain"]
+            if boxes := held[text.partition("\n")[0]]:
+                output.data["text/plain"] = only_criteria(text, boxes.pop(0))
     return outputs
 
 
