@@ -45,7 +45,6 @@ parts:
     chapters:
       - file: book/resolution
       - file: book/why-4dvar-won
-      - file: book/full-size
   - caption: VII. Your turn
     numbered: 2
     chapters:

@@ -83,10 +83,11 @@ def test_a_download_installs_the_library_and_runs_in_an_empty_folder(tmp_path):
         print(sysconfig.get_path("purelib"), file=file)
     offline = {"PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "MPLBACKEND": "agg"}
     empty.mkdir()
-    for name in ("introduction", "full-size"):
+    shipped = "from qilib import record; record.run('fine', 'losses'); print(record)"
+    for name in ("introduction", "by-hand"):
         notebook = plain(chapters.ROOT / f"book/{name}.ipynb", f"git+{source.as_uri()}")
         code = "\n".join(cell.source for cell in chapters.code_cells(notebook))
-        command = [f"{paths['scripts']}/python", "-I", "-c", f"{code}\nimport qilib; print(qilib)"]
+        command = [f"{paths['scripts']}/python", "-I", "-c", f"{code}\n{shipped}"]
         run = subprocess.run(
             command, cwd=empty, env=os.environ | offline, capture_output=True, text=True
         )

@@ -99,6 +99,11 @@ def test_search_finds_the_quasi_inverse(page, origin):
     page.locator("#search-results a[href*='propagators']").first.wait_for()
 
 
+def test_an_old_address_leads_to_the_chapter_that_took_it_in(page, origin):
+    page.goto(f"{origin}/book/full-size.html")
+    page.wait_for_url("**/resolution.html")
+
+
 def test_a_slider_moves(page, origin):
     page.goto(f"{origin}/book/introduction.html")
     page.locator(".slider input").fill("12")
