@@ -171,7 +171,8 @@ def check_nothing_is_cut_off_without_a_cue_or_too_faint(page):
     for width in (390, 1280):
         page.set_viewport_size({"width": width, "height": 800})
         with suppress(Waited):  # the side bars slide, and the cues follow them
-            page.wait_for_function(f"() => !({CUT_OFF})().length", timeout=5000)
+            settled = f"() => !document.getAnimations().length && !({CUT_OFF})().length"
+            page.wait_for_function(settled, timeout=5000)
         assert page.evaluate(CUT_OFF) == []
     assert page.evaluate(FAINT) == []
 
