@@ -1,5 +1,6 @@
 """Tells nbval what to compare, and keeps each chapter's outputs for the HTML build."""
 
+import math
 import os
 from collections.abc import Generator
 
@@ -10,8 +11,8 @@ from tools import baselines, chapters
 
 os.environ.update(chapters.KERNEL_ENVIRONMENT)
 if runners := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "0")):
-    # A sweep's worker takes about 1 GB, so chapters that run side by side share the cores.
-    os.environ.setdefault("QILIB_WORKERS", str(max(2, joblib.cpu_count() // runners)))
+    # A sweep's worker takes 1 GB and seconds to start, so chapters side by side share the cores.
+    os.environ.setdefault("QILIB_WORKERS", str(max(1, joblib.cpu_count() // runners)))
 
 _fingerprint = pytest.StashKey[str]()
 _outputs = pytest.StashKey[chapters.Outputs]()
@@ -28,10 +29,10 @@ def pytest_collectstart(collector: pytest.Collector) -> None:
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Run the chapters in the order that keeps every worker busy."""
+    """Run the chapters in the order that keeps every worker busy. The short tests come last."""
     paths = {item.path for item in items if item.path.suffix == ".ipynb"}
     order = {path: chapters.running_order(path) for path in paths}
-    items.sort(key=lambda item: order.get(item.path, 1))
+    items.sort(key=lambda item: order.get(item.path, math.inf))
 
 
 @pytest.hookimpl(wrapper=True)
