@@ -99,7 +99,7 @@ def undecided(rows: list[Entry]) -> str:
     """Return a list of the claims that no run decides, each with what it would take."""
     items = [
         f'<li><a href="{row.link}">{PAPERS[_parts(row)[0]]}, {place(row.source)}</a> '
-        f"({escape(row.leading)}). {escape(row.ours)}</li>"
+        f"({escape(row.leading)}). <i>{escape(row.claim)}</i> {escape(row.ours)}</li>"
         for row in rows
         if row.outcome == UNDECIDED
     ]
