@@ -51,7 +51,7 @@ def _best_factors(settings: smoothing.Settings, seed: int) -> xr.Dataset:
     cycles = {}
     for k in (0.12, 0.15, 0.2, 0.3, 0.6):
         system = model, Network(error=error), ThreeDVar(k / (1 - k) * error**2)
-        cycles[f"3D-Var, k = {k}"] = assimilate(
+        cycles[f"3D-Var, K = {k}"] = assimilate(
             *system, run["analysis"][0], run["observations"][1:]
         )
     cycles["Kalman filter"] = run["analysis"].values
