@@ -89,6 +89,7 @@ def test_a_choice_of_cases_gets_a_cycle_long_enough_for_independent_ones():
     settings, cases, label = command.chosen("corrections", "quick", 40)
     assert isinstance(settings, observed.Settings) and settings == settings.independent()
     assert (len(settings.case_days), cases, label) == (40, 40, "T21L8, 40 cases")
+    assert settings._affordable(4).cases == 40  # even in an experiment that a build cuts short
     assert command.chosen("levers", "paper", 5)[0].replicates == 5
 
 

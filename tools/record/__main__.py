@@ -37,7 +37,9 @@ def chosen(name: str, size: str, cases: int | None) -> tuple[Any, int, str]:
     settings = EXPERIMENTS[name].family.sized(size)
     count = "replicates" if hasattr(settings, "replicates") else "cases"
     if isinstance(settings, observed.Settings):
-        settings = settings.independent().shortened(cases) if cases else settings.independent()
+        settings = settings.independent()
+        if cases:
+            settings = settings.shortened(cases, thrifty=False)
     elif cases:
         settings = replace(settings, **{count: cases})
     if isinstance(settings, hansen2000.Settings):
