@@ -110,8 +110,8 @@ def _fit(settings: Settings, day: int, increment: Array) -> xr.Dataset:
 
 
 def planted(settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return `klinker.known_error` in four cases, and its streamfunctions at the error's level."""
-    days = settings.independent().case_days[:4]
+    """Return `klinker.known_error` in four cases or more, and streamfunctions at its level."""
+    days = settings._affordable(4).case_days
     known = klinker.known_error(settings, days, growing=True, iterations=[3, 30], shares=SHARES)
     level = measures.profiles(settings, known["initial"], "kinetic").idxmax("sigma")
 
