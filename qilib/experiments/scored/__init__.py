@@ -7,6 +7,7 @@ are not part of the stable interface.
 from qilib.experiments.scored.adaptive import (
     enkf_race,
     filter_health,
+    floors,
     forcing_race,
     full_length,
     lever_runs,
@@ -35,6 +36,7 @@ from qilib.experiments.scored.known_perturbations import (
     recovery,
     simple_physics,
     treatments,
+    with_mixing,
 )
 from qilib.experiments.scored.minimising import (
     PACIFIC,

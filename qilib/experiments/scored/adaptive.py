@@ -108,6 +108,16 @@ def structural_race(settings: Settings) -> xr.Dataset:
 
 
 @experiment
+def floors(settings: Settings) -> xr.Dataset:
+    """Race two strategies under `two_scales`, and with one "change" that might lower its errors."""
+    usual = two_scales(settings)
+    changes = {"none": usual, "a quarter of the noise": replace(usual, noise=usual.noise / 4)}
+    changes["a perfect model"] = replace(usual, truth="same")
+    rivals = ["uncertainty", "singular vector"]
+    return stack("change", changes, lambda name: _race(changes[name], rivals, [4, 64]))[["ocean"]]
+
+
+@experiment
 def forcing_race(settings: Settings) -> xr.Dataset:
     """Race the singular vector and breeding alone, for comparison with `structural_race`."""
     return _race(settings, ["singular vector", "breeding"], [1])

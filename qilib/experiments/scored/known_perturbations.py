@@ -66,15 +66,18 @@ def simple_physics(settings: Settings) -> xr.Dataset:
     return each_case(settings, with_less_physics).transpose("physics", ...)
 
 
+def _with_thin_layers(model: Atmosphere, x: Array) -> tuple[Atmosphere, Array, float]:
+    """Return a model and state of `NCEP_LEVELS`, and the surface drag that matches its friction."""
+    thin = replace(model, levels=NCEP_LEVELS, precision="single")
+    sigma = thin._layout.sigma
+    fields = model.to_xarray(x).interp(sigma=sigma, kwargs={"fill_value": "extrapolate"})
+    return thin, thin.from_sigma_levels(fields), float(boundary_layer(sigma).sum())
+
+
 @cached
 def with_less_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
     """Return one case of `simple_physics`."""
-    thin = replace(model, levels=NCEP_LEVELS, precision="single")
-    sigma, day = thin._layout.sigma, model.steps(days=1)
-    fields = model.to_xarray(x).interp(sigma=sigma, kwargs={"fill_value": "extrapolate"})
-    start = thin.from_sigma_levels(fields)
-    # The surface drag takes as much from the whole column as the full physics does.
-    whole = float(boundary_layer(sigma).sum())
+    (thin, start, whole), day = _with_thin_layers(model, x), model.steps(days=1)
     dragged = replace(Physics.none(), surface_drag=whole)
     smoothed = replace(dragged, hyperdiffusion=None)
     physics = {"no physics": Physics.none(), "surface drag": dragged}
@@ -90,6 +93,21 @@ def with_less_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.D
 
     alike = likeness(model, model.linearize(x, day) @ dx, _difference(model, x, dx))
     return alike.assign(kinetic=stack("physics", physics, kinetic))
+
+
+def with_mixing(settings: Settings, diffusivity: float, most: int = 0, **more: Any) -> xr.DataArray:
+    """Return the full physics' "kinetic" of `simple_physics`, if its friction is a diffusion.
+
+    It then has the surface drag, and a vertical ``diffusivity`` in m²/s. ``more`` changes the model.
+    """
+
+    def score(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
+        thin, start, whole = _with_thin_layers(model, x)
+        physics = replace(model.physics, drag=0, surface_drag=whole, vertical_diffusion=diffusivity)
+        end = replace(thin, physics=physics, **more).forecast(start, model.steps(days=1))
+        return xr.Dataset({"kinetic": thin.energy_profile(end, "kinetic")})
+
+    return each_case(settings, score, most)["kinetic"]
 
 
 @experiment
