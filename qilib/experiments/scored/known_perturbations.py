@@ -98,7 +98,7 @@ def with_less_physics(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.D
 def with_mixing(settings: Settings, diffusivity: float, most: int = 0, **more: Any) -> xr.DataArray:
     """Return the full physics' "kinetic" of `simple_physics`, if its friction is a diffusion.
 
-    It then has the surface drag, and a vertical ``diffusivity`` in m²/s. ``more`` changes the model.
+    It then has the surface drag and a ``diffusivity``, in m²/s. ``more`` changes the model.
     """
 
     def score(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
