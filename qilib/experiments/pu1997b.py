@@ -65,18 +65,21 @@ def one_off_forecasts(settings: Settings, hours: int, scheme: str) -> xr.Dataset
     return sweep("day", settings.case_days, case)
 
 
-def continuous_forecasts(settings: Settings) -> xr.Dataset:
-    """Iterate daily without returning to the control, in each of the paper's four configurations.
+def continuous_forecasts(
+    settings: Settings, tests: Iterable[str] = tuple(CONFIGURATIONS)
+) -> xr.Dataset:
+    """Iterate daily without returning to the control, in each of these `CONFIGURATIONS`.
 
     It runs on every day from the first case to the last, and forecasts from the cases. Returns the
     5-day "forecast" along "scheme", "day", "lead" and "entry".
     """
-    hours, estimate = dict(CONFIGURATIONS), ESTIMATES["adjoint, 1 iteration"]
+    hours = {name: CONFIGURATIONS[checks.choice("tests", name, CONFIGURATIONS)] for name in tests}
+    estimate = ESTIMATES["adjoint, 1 iteration"]
 
     def run(name: str) -> xr.Dataset:
         return _iterated(settings.world, settings.case_days, hours[name], estimate)
 
-    return sweep("scheme", CONFIGURATIONS, run)
+    return sweep("scheme", hours, run)
 
 
 @cached

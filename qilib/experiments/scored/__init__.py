@@ -56,8 +56,10 @@ from qilib.experiments.scored.raining import (
 from qilib.experiments.scored.repeats import (
     UNITED_STATES,
     daily_forecasts,
+    daily_with_narrow_b,
     iterated_daily,
     iterated_once,
+    once_with_narrow_b,
 )
 from qilib.experiments.scored.small_models import (
     burgers_race,

@@ -1,5 +1,6 @@
 """The analysis cycle, repeated from a corrected analysis."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import xarray as xr
@@ -8,11 +9,13 @@ from qilib.experiments import measures, pu1997a, pu1997b
 from qilib.experiments.observed import Settings
 from qilib.experiments.scored.declaring import experiment, gathered
 from qilib.experiments.scored.hindsight import CONTROL, INVERSE, ONE
+from qilib.experiments.scored.weighting import WINDS
 from qilib.experiments.sweeps import stack
 from qilib.methods.globe.scores import rms
 from qilib.models.atmosphere.regions import Region
 
 UNITED_STATES = Region(20, 60, 225, 295)
+TESTS = tuple(pu1997b.CONFIGURATIONS)
 
 
 def _skill(settings: Settings, forecasts: xr.DataArray, pressure: float = 500) -> xr.DataArray:
@@ -65,10 +68,10 @@ def iterated_once(settings: Settings) -> xr.Dataset:
     )
 
 
-def daily_forecasts(settings: Settings) -> xr.DataArray:
+def daily_forecasts(settings: Settings, tests: Iterable[str] = TESTS) -> xr.DataArray:
     """Return the control's and `pu1997b.continuous_forecasts`, in at least a third of the cases."""
     fewer = settings._affordable(max(5, settings.independent().cases // 3))
-    runs = [pu1997a.corrected_forecasts(fewer, [CONTROL]), pu1997b.continuous_forecasts(fewer)]
+    runs = pu1997a.corrected_forecasts(fewer, [CONTROL]), pu1997b.continuous_forecasts(fewer, tests)
     return xr.concat([run["forecast"] for run in runs], "scheme").transpose("scheme", ...)
 
 
@@ -79,7 +82,10 @@ def iterated_daily(settings: Settings) -> xr.Dataset:
     Returns the anomaly "correlation" by "hPa", "region" and "lead"; the energy of the "true" error
     by "lead"; and the RMS height error on day 5 over the "United States".
     """
-    forecasts = daily_forecasts(settings)
+    return _daily_scores(settings, daily_forecasts(settings))
+
+
+def _daily_scores(settings: Settings, forecasts: xr.DataArray) -> xr.Dataset:
     error = measures.height_error(settings, forecasts.sel(lead=5))
     return gathered(
         {
@@ -88,3 +94,20 @@ def iterated_daily(settings: Settings) -> xr.Dataset:
             "United States": rms(error, UNITED_STATES),
         }
     )
+
+
+def _neglectful(settings: Settings) -> Settings:
+    return replace(settings, calibrated=False, background_wind=min(WINDS))
+
+
+@experiment
+def once_with_narrow_b(settings: Settings) -> xr.Dataset:
+    """Return `iterated_once` on the same weather, if the analysis neglects its observations."""
+    return iterated_once(_neglectful(settings))
+
+
+@experiment
+def daily_with_narrow_b(settings: Settings) -> xr.Dataset:
+    """Return `iterated_daily` for the analysis of `once_with_narrow_b`, in test 2 alone."""
+    narrow = _neglectful(settings)
+    return _daily_scores(narrow, daily_forecasts(narrow, ["test 2"]))
