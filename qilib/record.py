@@ -12,17 +12,19 @@ import xarray as xr
 from qilib.cache import FORMAT_VERSION, NETCDF
 
 FOLDER = Path(__file__).with_name("recorded")
-LARGE = 10_000  # numbers in a score, beyond which it is kept in single precision
+LARGE = 10_000  # numbers in a score, beyond which it is packed in single precision
 
 
 def save(path: Path, scores: xr.Dataset) -> None:
     """Write scores whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
-    with NETCDF:  # the classic format is a tenth of the size, for so few numbers
-        halved = {name: {"dtype": "f4"} for name, one in scores.items() if one.size > LARGE}
-        options = {"format": "NETCDF3_64BIT", "engine": "netcdf4", "encoding": halved}
-        scores.drop_encoding().to_netcdf(partial, **options)  # type: ignore[call-overload]
+    packed = {"dtype": "f4", "zlib": True, "shuffle": True}
+    encoding = {name: packed for name, one in scores.items() if one.size > LARGE}
+    # The classic format cannot pack, but for a few numbers it is a tenth of the size.
+    options = {"format": "NETCDF4" if encoding else "NETCDF3_64BIT", "encoding": encoding}
+    with NETCDF:
+        scores.drop_encoding().to_netcdf(partial, engine="netcdf4", **options)  # type: ignore[call-overload]
     partial.replace(path)
 
 
