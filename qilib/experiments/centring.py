@@ -74,9 +74,13 @@ def _race(settings: Settings, day: int) -> xr.Dataset:
     def carried(increments: Array) -> Array:
         return np.array([forward @ increments[0], increments[1], backward @ increments[2]])
 
+    def through(start: Array, hours: int) -> Array:
+        trip = model.linearize(start, model.steps(hours=hours))
+        moved = start + trip.quasi_inverse() @ together.sum(axis=0)
+        return states[1] + model.forecast(moved, model.steps(hours=hours)) - trip.trajectory[-1]
+
     together = parts(settings, reports, states)
     apart = np.vstack([parts(settings, [y], [x]) for y, x in zip(reports, states, strict=True)])
-    at_start = forward.quasi_inverse() @ together.sum(axis=0)
     covariance = settings.method.covariance
     fitted = four_dvar(
         model, background, list(reports), steps[-1], 30, background_covariance=covariance
@@ -88,7 +92,8 @@ def _race(settings: Settings, day: int) -> xr.Dataset:
         "3D-Var, innovations on time": states[1] + together.sum(axis=0),
         "carried and averaged": states[1] + carried(apart).mean(axis=0),
         "carried and added": states[1] + carried(together).sum(axis=0),
-        "through the model": model.forecast(background + at_start, half),
+        "through two hours": through(background, 2),
+        "through six hours": through(observed.state(settings, day), 6),
         "4D-Var": model.forecast(fitted.state, half),
     }
 
