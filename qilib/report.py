@@ -268,6 +268,14 @@ class Findings:
         return self._repr_mimebundle_()[0]["text/plain"]
 
 
+def on_record(tests: Mapping[str, Any]) -> Findings:
+    """Return findings about the record, in which "too close to call" counts as failure.
+
+    The record is not drawn again, so a narrow margin is as fixed as a wide one.
+    """
+    return Findings({name: bool(getattr(test, "met", test)) for name, test in tests.items()})
+
+
 def judge(*scores: Any) -> Callable[[Judge], Judge]:
     """Decorate a function from scores to a `Verdict` or `Findings`, and show its result at once.
 

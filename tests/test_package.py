@@ -29,7 +29,6 @@ LAYERS = [
     "record",
     "plots",
     "report",
-    "long_runs",
 ]
 
 

@@ -290,3 +290,9 @@ def test_an_undecided_verdict_says_what_it_would_take():
     assert "about 140 cases" in words(near)
     assert "over a thousand" in words(report.often([True, False] * 4))
     assert words(report.above([1.0, 1.1, 1.2], 0)) == ""
+
+
+def test_a_narrow_margin_on_record_is_held_and_an_open_one_fails():
+    tests = {"narrow": above(Estimate(1, 0.9), 0), "open": above(Estimate(1, 1.1), 0)}
+    assert repr(report.on_record(tests)).split("\n")[1:] == ["✓ met: narrow", "✗ not met: open"]
+    assert repr(report.on_record({"NumPy's": np.True_})).endswith("✓ met: NumPy's")

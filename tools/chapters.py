@@ -54,11 +54,6 @@ def code_cells(notebook: NotebookNode) -> list[NotebookNode]:
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
-def reads_record(cell: NotebookNode) -> bool:
-    """Return whether a cell is tagged as showing the record of long runs."""
-    return "from-record" in cell.metadata.get("tags", [])
-
-
 def fingerprint(path: Path) -> str:
     """Return a digest of all that decides a chapter's outputs. Its prose is not part of that."""
     cells = code_cells(read(path))
@@ -71,8 +66,6 @@ def fingerprint(path: Path) -> str:
         *ROOT.glob("qilib/**/*.mplstyle"),
         *ROOT.glob("qilib/recorded/*/*.nc"),
     ]
-    if any(map(reads_record, cells)):
-        files += ROOT.glob("qilib/judged/*/*.json")
     parts += [hashlib.sha256(file.read_bytes()).hexdigest() for file in sorted(files)]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 

@@ -51,8 +51,6 @@ def warn_of_stale(notebook: NotebookNode, runs: list[record.Entry]) -> None:
 
 
 def _reads(code: str, run: record.Entry) -> bool:
-    if "chapter" in run:
-        return f'Run("{run["path"].parent.name}")' in code
     return "record.run(" in code and f'"{run["experiment"]}"' in code
 
 
@@ -121,18 +119,11 @@ def provenance(runs: list[record.Entry]) -> str:
     lines = ["| Run | Kept | Cases, at most | Commits | Core-minutes |", "|---" * 5 + "|"]
     for name, group in groupby(sorted(runs, key=record.label), record.label):
         own = list(group)
-        kept = ", ".join(map(_extent, own))
+        kept = ", ".join(f"`{run['experiment']}`" for run in own)
         commits = ", ".join(sorted({f"`{run['commit'][:7]}`" for run in own}))
         cost, cases = sum(r["minutes"] * r["cores"] for r in own), max(r["cases"] for r in own)
         lines.append(f"| {name} | {kept} | {cases} | {commits} | {cost:.0f} |")
     return "\n".join(lines + [f"\n**Stale:** {reason}" for reason in _reasons(runs)])
-
-
-def _extent(run: record.Entry) -> str:
-    if "experiment" in run:
-        return f"`{run['experiment']}`"
-    link = f"[]({run['chapter']}.ipynb)"
-    return f"{link}, before “{run['until']}”" if "until" in run else link
 
 
 def _parts(entry: Entry) -> tuple[str, ...]:

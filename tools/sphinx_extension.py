@@ -11,7 +11,6 @@ from sphinx.application import Sphinx
 
 from qilib.report import SOURCE
 from tools import chapters, figures, handouts, ledger, outcomes, record
-from tools.record import sentences
 
 LEDGER_PAGES = ("book/ledger", "book/conclusions")
 MOVED = {"full-size": "resolution"}  # addresses that readers may have kept
@@ -27,10 +26,6 @@ def setup(app: Sphinx) -> dict[str, bool]:
         paths = chapters.chapters()
         notebooks.update(zip((p.stem for p in paths), chapters.execute_all(paths), strict=True))
         runs = record.entries()
-        for run in runs:
-            # A record of this build's own experiment would only repeat it.
-            if "chapter" in run and run["path"].parent.name != chapters.size():
-                sentences.add_answers(notebooks[run["chapter"]], record.label(run), run)
         rows = ledger.entries(notebooks)
         for notebook in notebooks.values():
             outcomes.lead_with_the_best(notebook)

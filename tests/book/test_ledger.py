@@ -1,14 +1,11 @@
 """The rule that gives each claim one outcome, and the ledger and the boxes that show it."""
 
-from pathlib import Path
-
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook, new_output
 
 from qilib.report import Findings, Verdict
 from tools import ledger, outcomes
 from tools.outcomes import BUILD
-from tools.record import sentences
 
 
 @pytest.fixture(autouse=True)
@@ -86,16 +83,6 @@ def test_a_link_lands_on_its_verdict_and_may_not_contradict_the_record():
         outcomes.link_claims("[holds](holds:pu1997a-fig99)", claims)
 
 
-@pytest.mark.parametrize("central", ["x", "another question"])
-def test_a_verdict_in_words_never_leads_and_is_left_out_if_it_answered_another_question(central):
-    old = {"source": "pu1997a-sec5d", "outcome": "not reproduced", "ours": "long ago"}
-    old["criteria"] = [f"✗ not met: {central}"]
-    notebook = page(verdict(True))
-    sentences.add_answers(notebook, "T62", {"verdicts": [old], "size": "fine", "cases": 8})
-    visible, folded = shown(notebook)
-    assert "built" in visible and ("long ago" in folded) == (central == "x")
-
-
 def test_two_verdicts_may_not_share_a_name():
     with pytest.raises(ValueError, match="two verdicts are called 'pu1997a-sec5d'"):
         ledger.entries({"one": page(verdict(True)), "other": page(verdict(True))})
@@ -106,12 +93,9 @@ def test_two_verdicts_may_not_share_a_name():
     [
         ('record.run("fine", "losses")', True),
         ('record.run("fine", "recovery")', False),
-        ('Run("fine")', True),
-        ('Run("quick")', False),
     ],
 )
 def test_a_page_that_reads_a_stale_run_says_so(code, warned):
     notebook, stale = new_notebook(cells=[new_code_cell(code)]), {"stale": "It has changed."}
-    runs = [{"experiment": "losses"}, {"chapter": "limits", "path": Path("fine/limits.json")}]
-    ledger.warn_of_stale(notebook, [run | stale for run in runs])
+    ledger.warn_of_stale(notebook, [{"experiment": "losses"} | stale])
     assert ("It has changed." in notebook.cells[0].source) == warned

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -14,7 +15,7 @@ from qilib.experiments.scored import EXPERIMENTS
 from qilib.experiments.scored.declaring import Experiment
 from tools import chapters, ledger, record
 from tools.record import __main__ as command
-from tools.record import canary, sentences, stale
+from tools.record import canary, stale
 
 
 def test_no_entry_is_stale_without_saying_so():
@@ -36,7 +37,7 @@ def test_the_record_that_ships_is_small():
 
 @pytest.fixture(scope="module")
 def sound():
-    readings = canary.readings(["losses", "best_factors", "the intervals"])
+    readings = canary.readings(["losses", "best_factors"])
     return {"size": "fine", "sizes": {}, "canary": readings}
 
 
@@ -51,10 +52,9 @@ def sound():
             "states - roots @ mean",
             "best_factors",
         ),
-        ("methods/statistics.py", "float(t * np", "float(10 * t * np", "the intervals"),
         ("models/atmosphere/model.py", "forecast_model", "plain_model", None),
     ],
-    ids=["a filter's strength", "the spin-up", "the Kalman update", "the intervals", "a new name"],
+    ids=["a filter's strength", "the spin-up", "the Kalman update", "a new name"],
 )
 def test_the_canary_notices_a_change_and_not_an_edit(
     sound, tmp_path, monkeypatch, file, old, new, group
@@ -77,12 +77,14 @@ def test_a_size_that_changed_its_meaning_is_stale():
     assert canary.changes(entry, {}) == ["weather.Settings.levels"]
 
 
-def test_an_entry_in_words_is_refused_if_it_was_edited(tmp_path):
-    sentences.save(path := tmp_path / "entry.json", {"label": "T62"})
-    assert sentences.load(path) == {"label": "T62"}
-    path.write_text(path.read_text().replace("T62", "T85"))
-    with pytest.raises(ValueError, match="edited by hand"):
-        sentences.load(path)
+def test_large_scores_are_packed_and_keep_their_labels_and_gaps(tmp_path):
+    values = np.full((64, 400), np.nan)
+    values[:, :40] = np.random.default_rng(0).standard_normal((64, 40))
+    labels = {"day": range(64), "scheme": [f"α {n}" for n in range(400)]}
+    scores = xr.Dataset({"score": (("day", "scheme"), values)}, labels, {"format_version": 1})
+    qilib.record.save(path := tmp_path / "scores.nc", scores)
+    xr.testing.assert_allclose(qilib.record.load(path), scores, rtol=1e-6)
+    assert path.stat().st_size < values.nbytes / 4
 
 
 def test_a_choice_of_cases_gets_a_cycle_long_enough_for_independent_ones():

@@ -118,8 +118,6 @@ def _one_number(values: Any) -> float:
 def main(names: list[str]) -> None:
     """Print the readings as JSON."""
     found: dict[str, Any] = {"set-up": _left_out()}
-    if "the intervals" in names:  # which matter only to an entry that holds verdicts in words
-        found["the intervals"] = {"margin": qilib.estimate_mean(np.sin(np.arange(16))).margin}
     with hurried():
         for name in sorted(EXPERIMENTS.keys() & set(names)):
             found[name] = EXPERIMENTS[name].run(MINIATURES[EXPERIMENTS[name].family])

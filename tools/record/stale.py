@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from qilib import record
-from tools.record import Entry, canary, entries, sentences
+from tools.record import Entry, canary, entries
 
 
 def undeclared(found: list[Entry]) -> list[tuple[Entry, list[str]]]:
@@ -29,10 +29,7 @@ def main(arguments: list[str]) -> None:
     if not given.reason.strip():
         parser.error("the reason must not be empty: the book shows it")
     for path in given.entries or [entry["path"] for entry, _ in undeclared(entries())]:
-        if path.suffix == ".json":
-            sentences.save(path, sentences.load(path) | {"stale": given.reason})
-        else:
-            record.save(path, record.load(path).assign_attrs(stale=given.reason))
+        record.save(path, record.load(path).assign_attrs(stale=given.reason))
         print(f"{path} is declared stale")
 
 
