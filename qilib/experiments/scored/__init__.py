@@ -19,6 +19,7 @@ from qilib.experiments.scored.adaptive import (
     perfect_race,
     ranks,
     replacement_race,
+    structural_duel,
     structural_race,
     targeted_cycle,
     twins,

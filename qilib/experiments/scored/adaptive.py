@@ -119,8 +119,14 @@ def floors(settings: Settings) -> xr.Dataset:
 
 @experiment
 def forcing_race(settings: Settings) -> xr.Dataset:
-    """Race the singular vector and breeding alone, for comparison with `structural_race`."""
+    """Race the singular vector and breeding alone, which leaves time for more replicates."""
     return _race(settings, ["singular vector", "breeding"], [1])
+
+
+@experiment
+def structural_duel(settings: Settings) -> xr.Dataset:
+    """Return `forcing_race` under `two_scales`."""
+    return forcing_race(two_scales(settings))
 
 
 def lever_runs(settings: Settings) -> xr.Dataset:
