@@ -32,6 +32,7 @@ from qilib.experiments.scored.flights import MISSIONS, dropsondes, filter_on_glo
 from qilib.experiments.scored.gradients import better_model, season_maps, seasons, worse_world
 from qilib.experiments.scored.hindsight import control_skill, corrections, sensitivity, solvers
 from qilib.experiments.scored.known_perturbations import (
+    large_recovery,
     linear_range,
     losses,
     recovery,

@@ -141,6 +141,12 @@ def recovery(settings: Settings) -> xr.Dataset:
     return each_case(settings, _recovery)
 
 
+@experiment
+def large_recovery(settings: Settings) -> xr.Dataset:
+    """Return `recovery` for perturbations three times as large, as an analysis's errors are."""
+    return each_case(settings, lambda model, x, dx, case: _recovery(model, x, 3 * dx, case))
+
+
 @cached
 def _recovery(model: Atmosphere, x: Array, dx: Array, case: int) -> xr.Dataset:
     day, energy = model.steps(days=1), model.energy
