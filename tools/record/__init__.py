@@ -30,8 +30,7 @@ def label(entry: Entry) -> str:
 
 
 def command(entry: Entry) -> str:
-    """Return the command that makes an entry's experiments again."""
+    """Return the command that makes an entry again."""
     size, _, cases = entry["path"].parent.name.partition("-")
-    return f"python -m tools.record {size} {entry['experiment']}" + f" --cases {cases}" * bool(
-        cases
-    )
+    option = f" --cases {cases}" if cases else ""
+    return f"python -m tools.record {size} {entry['experiment']}{option}"
