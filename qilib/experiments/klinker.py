@@ -227,21 +227,26 @@ def _known_error(
     return stack("linear", ["same", *shares], recover).assign(initial=("entry", flawed - true))
 
 
-def resolution_forecasts(settings: Settings, days: Iterable[int]) -> xr.Dataset:
+def resolution_forecasts(
+    settings: Settings, days: Iterable[int], *, share: float = MILDLY
+) -> xr.Dataset:
     """Run one coarse three-iteration increment in the full model and in a coarser one.
 
-    Returns the "forecast" along "day", "resolution", "scheme", "lead" and "entry".
+    The coarser one has a ``share`` of the truncation, by default five sixths. Returns the
+    "forecast" along "day", "resolution", "scheme", "lead" and "entry".
     """
-    return sweep("day", days, lambda day: _resolutions(settings.world, day))
+    if checks.positive("share", share) > 1:
+        raise ValueError(f"share must be at most 1, not {share}")
+    return sweep("day", days, lambda day: _resolutions(settings.world, day, share))
 
 
 @cached
-def _resolutions(settings: Settings, day: int) -> xr.Dataset:
-    case = problem(settings, day, model=_with_coarse_linear_model(settings))
+def _resolutions(settings: Settings, day: int, share: float) -> xr.Dataset:
+    case = problem(settings, day, model=_with_coarse_linear_model(settings, share))
     fine = settings.fast_model
     x = observed.state(settings, day)
     starts = {"control": x, "corrected": x + case.conjugate_gradients(3)[3].increment}
-    models = {"coarse": replace(fine, truncation=_coarse(settings).truncation), "fine": fine}
+    models = {"coarse": replace(fine, truncation=_coarse(settings, share).truncation), "fine": fine}
 
     def run(resolution: str) -> xr.DataArray:
         return stack(

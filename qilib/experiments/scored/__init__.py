@@ -43,6 +43,7 @@ from qilib.experiments.scored.known_perturbations import (
 from qilib.experiments.scored.minimising import (
     PACIFIC,
     finer_model,
+    in_two_models,
     key_errors,
     known_error,
     krylov_filter,

@@ -23,6 +23,7 @@ PACIFIC = Region(10, 75, 120, 280)
 NEAR_THE_REPORT = Region(15, 65, 145, 215)
 # Of the truncation. ECMWF's T63 kept 0.3 of its T213, and still resolved the storms.
 SHARES = {"four fifths": 0.8, "half": 0.5, "three tenths": 0.3}
+T63_OF_T106, HOLDS_STORMS = 63 / 106, 31  # the paper's share, and the least that it should leave
 
 
 def krylov_filter(case: Sensitivity) -> xr.Dataset:
@@ -191,11 +192,17 @@ def _missed_by_inverse(settings: Settings, day: int, error: Array) -> xr.Dataset
     return xr.Dataset({"missed by the inverse": ("window", shares)}, {"window": windows})
 
 
+def in_two_models(settings: Settings) -> xr.DataArray:
+    """Return `klinker.resolution_forecasts` in six cases or more, at the paper's share if it can."""
+    fine_enough = T63_OF_T106 * settings.truncation >= HOLDS_STORMS
+    share, days = T63_OF_T106 if fine_enough else klinker.MILDLY, settings._affordable(6).case_days
+    return klinker.resolution_forecasts(settings, days, share=share)["forecast"]
+
+
 @experiment
 def finer_model(settings: Settings) -> xr.Dataset:
-    """Score `klinker.resolution_forecasts` as `key_errors` does its forecasts."""
-    settings = settings._affordable(12)
-    forecasts = klinker.resolution_forecasts(settings, settings.case_days)["forecast"]
+    """Score the forecasts `in_two_models` as `key_errors` does its own."""
+    forecasts = in_two_models(settings)
     height = measures.fields(settings, forecasts.sel(lead=[0, 3]), 500)["height"]
     change = height.sel(scheme="corrected") - height.sel(scheme="control")
     return gathered({**_northern_skill(settings, forecasts), "size": rms(change, NORTH)})

@@ -152,6 +152,8 @@ def test_a_coarser_forecast_starts_wrong_only_by_the_waves_that_it_lacks():
     forecast = klinker.resolution_forecasts(settings, [10]).forecast.sel(scheme="control", lead=0)
     error = measures.scores(settings, forecast).rms.sel(region="north", day=10)
     assert error.sel(resolution="fine") == 0 and error.sel(resolution="coarse") < 12
+    with pytest.raises(ValueError, match="share must be at most 1"):
+        klinker.resolution_forecasts(settings, [10], share=1.5)
 
 
 def test_scores_of_fields_on_different_grids_say_so():
