@@ -106,6 +106,12 @@ def test_the_truth_asks_for_the_factor_that_the_error_left_implies():
     assert scores["true α"] == pytest.approx(-b / (2 * a), rel=1e-6)
 
 
+def test_the_short_run_on_the_planted_errors_is_a_part_of_the_long_one():
+    part = scored.known_pattern(SMALL)
+    whole = scored.known_error(SMALL).sel(linear="half", scheme="3 iterations", drop=True)
+    xr.testing.assert_allclose(part, whole[list(part)])
+
+
 def test_the_controls_of_the_shortest_wait_start_as_far_from_the_analysis_as_it_does():
     start = scored.waiting(SMALL)["rms"].sel(lead=0)
     np.testing.assert_allclose(start.sel(scheme="minus"), start.sel(scheme="J48/36"), rtol=0.02)

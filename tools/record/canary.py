@@ -27,7 +27,8 @@ from tools.record import Entry
 
 # Iterative solvers stop at a tolerance, so they differ between processors by more than rounding.
 TOLERANCE = 1e-5
-LOOSER = {"known_error": 1e-2}  # which measures the small difference of two such solutions
+# These measure the small difference of two such solutions.
+LOOSER = dict.fromkeys(["known_error", "known_pattern"], 1e-2)
 TINY = {"truncation": 10, "nature_truncation": 15, "levels": 4, "station_count": 40}
 MINIATURES = {
     weather.Settings: weather.Settings(truncation=10, levels=4, cases=1),

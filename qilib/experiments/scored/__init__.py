@@ -46,6 +46,7 @@ from qilib.experiments.scored.minimising import (
     in_two_models,
     key_errors,
     known_error,
+    known_pattern,
     krylov_filter,
     planted,
     waiting,

@@ -1,5 +1,6 @@
 """Key analysis errors: what a few iterations find, and what they are worth."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -110,10 +111,12 @@ def _fit(settings: Settings, day: int, increment: Array) -> xr.Dataset:
     return fit[["α0", "σ0"]].assign(more)
 
 
-def planted(settings: Settings) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return `klinker.known_error` in four cases or more, and streamfunctions at its level."""
-    days = settings._affordable(4).case_days
-    known = klinker.known_error(settings, days, growing=True, iterations=[3, 30], shares=SHARES)
+def planted(
+    settings: Settings, iterations: Iterable[int] = (3, 30), shares: Iterable[str] = tuple(SHARES)
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return `klinker.known_error` in two cases or more, and streamfunctions at its level."""
+    days, chosen = settings._affordable(2).case_days, {name: SHARES[name] for name in shares}
+    known = klinker.known_error(settings, days, growing=True, iterations=iterations, shares=chosen)
     level = measures.profiles(settings, known["initial"], "kinetic").idxmax("sigma")
 
     def streamfunction(part: xr.DataArray) -> xr.DataArray:
@@ -139,8 +142,7 @@ def known_error(settings: Settings) -> xr.Dataset:
     "window".
     """
     (known, stream), model = planted(settings), settings.model
-    initial, estimate = stream["initial"], stream["estimate"]
-    full, simple = stream["error"].sel(linear="same", drop=True), stream["error"]
+    initial, full = stream["initial"], stream["error"].sel(linear="same", drop=True)
     energy = measures.energy(settings, known["initial"])
 
     def moved(axis: str) -> xr.DataArray:
@@ -157,16 +159,34 @@ def known_error(settings: Settings) -> xr.Dataset:
             "east": moved("longitude"),
             "north": moved("latitude"),
             "grown": measures.energy(settings, known["error"].sel(linear="same")) / energy,
-            "weaker": rms(simple) / rms(full),
-            "similar": anomaly_correlation(simple, full, 0),
-            "shape": anomaly_correlation(estimate, initial, 0, PACIFIC),
-            "amplitude": rms(estimate) / rms(initial),
-            "estimated dipole": _evenness(estimate),
+            **_patterns(stream),
             "integrations": known["integrations"],
             "missed": measures.energy(settings, known["estimate"] - known["initial"]) / energy,
             **stack("day", known["day"].values, inverse),
         }
     )
+
+
+@experiment
+def known_pattern(settings: Settings) -> xr.Dataset:
+    """Return the patterns' scores of `known_error`, for "3 iterations" with "half" the truncation.
+
+    That costs a third as much, so it can be run where half of the truncation still holds storms.
+    """
+    _, stream = planted(settings, [3], ["half"])
+    return gathered(_patterns(stream)).sel(linear="half", scheme="3 iterations", drop=True)
+
+
+def _patterns(stream: xr.Dataset) -> dict[str, xr.DataArray]:
+    initial, error, estimate = (stream[name] for name in ("initial", "error", "estimate"))
+    full = error.sel(linear="same", drop=True)
+    return {
+        "weaker": rms(error) / rms(full),
+        "similar": anomaly_correlation(error, full, 0),
+        "shape": anomaly_correlation(estimate, initial, 0, PACIFIC),
+        "amplitude": rms(estimate) / rms(initial),
+        "estimated dipole": _evenness(estimate),
+    }
 
 
 def _evenness(field: xr.DataArray) -> xr.DataArray:
@@ -193,7 +213,7 @@ def _missed_by_inverse(settings: Settings, day: int, error: Array) -> xr.Dataset
 
 
 def in_two_models(settings: Settings) -> xr.DataArray:
-    """Return `klinker.resolution_forecasts` in six cases or more, at the paper's share if it can."""
+    """Return `klinker.resolution_forecasts` in six cases or more, at ECMWF's share if it can."""
     fine_enough = T63_OF_T106 * settings.truncation >= HOLDS_STORMS
     share, days = T63_OF_T106 if fine_enough else klinker.MILDLY, settings._affordable(6).case_days
     return klinker.resolution_forecasts(settings, days, share=share)["forecast"]
