@@ -23,10 +23,13 @@ def answers(output: NotebookNode) -> Answers:
 def leading(runs: Answers) -> str:
     """Return the label of the largest run that decides a claim, or else of the one with most cases.
 
-    A run that is stale, or smaller than the build, never leads.
+    A run never leads if it is stale, smaller than the build, or has fewer cases than another of its
+    size: a short run that decides what a long one cannot has been lucky.
     """
     ranks = {label: (SIZES.index(run["size"]), run["cases"]) for label, run in runs.items()}
     fit = [label for label in runs if ranks[label] >= ranks[BUILD] and not runs[label]["stale"]]
+    longest = {runs[label]["size"]: label for label in sorted(fit, key=ranks.__getitem__)}
+    fit = list(longest.values())
     if deciding := [label for label in fit if runs[label]["outcome"] != UNDECIDED]:
         return max(deciding, key=ranks.__getitem__)
     return max(fit, key=lambda label: ranks[label][::-1])

@@ -41,6 +41,8 @@ def shown(notebook):
         (True, {"fine": (False, "fine"), "paper": (True, "paper", 8)}, "paper"),
         (True, {"fine": (None, "fine")}, BUILD),
         (True, {"long": (False, "book", 120)}, "long"),
+        (True, {"long": (None, "book", 120)}, "long"),
+        (None, {"short": (True, "fine", 8), "long": (None, "fine", 16)}, "long"),
         (True, {"long": (False, "book", 120), "fine": (True, "fine")}, "fine"),
         (None, {"long": (None, "book", 120), "fine": (None, "fine")}, "long"),
         (None, {"quick": (True, "quick", 120)}, BUILD),
