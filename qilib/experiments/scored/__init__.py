@@ -9,7 +9,6 @@ from qilib.experiments.scored.adaptive import (
     filter_health,
     floors,
     forcing_race,
-    full_length,
     lever_runs,
     levers,
     lorenz_emanuel,

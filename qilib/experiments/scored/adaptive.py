@@ -33,22 +33,18 @@ def _short(settings: Settings) -> Settings:
     return replace(settings, cycles=min(1000, settings.cycles))
 
 
-def full_length(settings: Settings) -> Settings:
-    """Return replacement for the paper's 5.5 years, unless the settings are shorter than usual."""
-    cycles = settings.cycles if settings.cycles < Settings().cycles else 8000
-    return replace(settings, assimilation="replacement", cycles=cycles)
-
-
 def two_scales(settings: Settings) -> Settings:
     """Return the two-scale truth and the noise that suits it. The book's own runs are short."""
-    chosen = _short(settings) if settings == Settings() else settings
-    return replace(chosen, truth="two-scale", noise=0.2)
+    usual = Settings()
+    brief = settings.cycles <= usual.cycles and settings.replicates <= usual.replicates
+    return replace(_short(settings) if brief else settings, truth="two-scale", noise=0.2)
 
 
 @experiment
 def lorenz_emanuel(settings: Settings) -> xr.Dataset:
-    """Race LE98's strategies under replacement, at `full_length`."""
-    return _race(full_length(settings), ["none", "random", "breeding", LE98])
+    """Race LE98's strategies under replacement."""
+    crude = replace(settings, assimilation="replacement")
+    return _race(crude, ["none", "random", "breeding", LE98])
 
 
 @experiment
