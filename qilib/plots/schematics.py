@@ -58,3 +58,12 @@ def twins_schematic() -> Figure:
 
 def _arrow(colour: str) -> dict:
     return {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 2}
+
+
+def mark_the_ocean(figure: Figure) -> None:
+    """Draw the coast on `sections` of the targeting ring, and name its two sides."""
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
+    for ax in figure.axes[:-1]:  # the last is the colour bar
+        ax.axvline(20.5, color="black", linestyle="--", linewidth=1)
+        for x, name in ((0.25, "ocean"), (0.75, "land")):
+            ax.text(x, 0.88, name, ha="center", bbox=box, transform=ax.transAxes)
