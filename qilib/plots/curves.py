@@ -1,6 +1,6 @@
 """Line plots of labelled data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from qilib import checks
 from qilib.methods.statistics import estimate_mean
@@ -144,6 +145,13 @@ def noise_levels(squares: xr.DataArray) -> Figure:
     ax.minorticks_off()
     ax.set(xlabel="observation error", ylabel="3-day RMS error over the ocean")
     return figure_of(ax)
+
+
+def error_bars(ax: Axes, places: ArrayLike, samples: Iterable[ArrayLike], **style: Any) -> None:
+    """Draw the mean of each place's independent samples, with its 95% confidence interval."""
+    points = [estimate_mean(one) for one in samples]
+    centres, margins = [p.mean for p in points], [p.margin for p in points]
+    ax.errorbar(places, centres, margins, **{"marker": "o"} | style)
 
 
 def descent_paths(
