@@ -59,7 +59,7 @@ def _northern_skill(settings: Settings, forecasts: xr.DataArray) -> dict:
 
 @experiment
 def key_errors(settings: Settings) -> xr.Dataset:
-    """Score `klinker.key_errors` in eight cases or more, in the north, by "day".
+    """Score `klinker.key_errors` in twelve cases or more, in the north, by "day".
 
     By "scheme" and "lead": the anomaly "correlation", the "rms" error and the "size" of the change
     in height. By "lead", the likeness of the changes: from the two "norms", from "three and ten"
@@ -67,7 +67,7 @@ def key_errors(settings: Settings) -> xr.Dataset:
     "σ0", "change in Jo" and "fresh α0", and the truth's "true α". And by "iteration", the
     share of the true error "left".
     """
-    return _key_errors(settings._affordable(8))
+    return _key_errors(settings._affordable(12))
 
 
 @cached  # three chapters use these
