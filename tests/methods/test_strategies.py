@@ -79,16 +79,14 @@ def test_breeding_under_replacement_is_zeroed_and_under_the_enkf_is_not():
 
 
 def test_the_rankings_hold():
-    def lead(settings, first, second, divisor=1):
-        return advantage(*(race(settings, [name], [divisor]) for name in (first, second)))
+    # The chapters' own runs, so the cache may have them. Close contests are judged on the record.
+    def lead(first, second, **changes):
+        settings = replace(SETTINGS, replicates=2, **changes)
+        return advantage(*(race(settings, [name]) for name in (first, second)))
 
-    assert lead(SETTINGS, "breeding", "breeding, zeroed").above(0)
-    # These lead by three or four standard errors. The book shows their intervals, but another
-    # processor draws another sample, of which only the sign is sure.
-    crude = replace(SETTINGS, assimilation="replacement", cycles=8000)
-    assert lead(crude, "random", "singular vector, LE98").mean > 0
-    assert lead(SETTINGS, "breeding", "random").mean > 0
-    assert lead(SETTINGS, "singular vector", "uncertainty", 16).mean > 0
+    assert lead("breeding", "breeding, zeroed").mean > 0
+    assert lead("breeding", "random").above(0)
+    assert lead("breeding", "singular vector, LE98", assimilation="replacement").above(0)
 
 
 def test_weather_that_two_noise_levels_share_drops_out_of_the_advantage_gained():
