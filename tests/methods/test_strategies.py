@@ -86,7 +86,8 @@ def test_the_rankings_hold():
 
     assert lead("breeding", "breeding, zeroed").mean > 0
     assert lead("breeding", "random").above(0)
-    assert lead("breeding", "singular vector, LE98", assimilation="replacement").above(0)
+    weighted, plain = "singular vector, replicas", "singular vector, LE98"
+    assert lead(weighted, plain, assimilation="replacement").above(0)
 
 
 def test_weather_that_two_noise_levels_share_drops_out_of_the_advantage_gained():
