@@ -52,6 +52,7 @@ SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # Another processor draws another sample. From this many half-widths of the interval away, that
 # sample is all but sure to give the same answer.
 WIDE_MARGIN = 3.0
+FEWEST_FIRM = 5  # samples: fewer may agree by luck, and so make a margin look wide
 POWER = (1.96 + 0.84) / 1.96  # half-widths from a threshold, at which four samples in five decide
 HOPELESS = 1000  # samples
 Judge = TypeVar("Judge", bound=Callable)
@@ -104,7 +105,8 @@ def _compared(estimate: Estimate, threshold: float, sign: int, count: int = 0) -
     distance = abs(estimate.mean - threshold)
     met = estimate.above(threshold) if sign > 0 else estimate.below(threshold)
     if met is not None:
-        return Criterion(bool(met), bool(distance > WIDE_MARGIN * estimate.margin))
+        wide = distance > WIDE_MARGIN * estimate.margin
+        return Criterion(bool(met), bool(wide and not 0 < count < FEWEST_FIRM))
     if not count:
         return Criterion(None, False)
     # A margin shrinks as one over the root of the count.
