@@ -106,7 +106,7 @@ def test_the_central_criterion_decides(central, side, outcome):
         (above([1, 1.01, 0.99, 1, 1], 0), True, True),
         (above([1, 1.01, 0.99, 1], 0), True, False),
         (above(Estimate(1, 2), 0), None, False),
-        (below([10, 10.1, 9.9], 0), False, True),
+        (below([10, 10.1, 9.9, 10, 10], 0), False, True),
         (between(Estimate(1, 0.1), 0, 1.2), True, False),
         (every(Criterion(None, False), Criterion(False, True)), False, True),
         (every(Criterion(None, False), Criterion(True, True)), None, False),
