@@ -151,7 +151,8 @@ def error_bars(ax: Axes, places: ArrayLike, samples: Iterable[ArrayLike], **styl
     """Draw the mean of each place's independent samples, with its 95% confidence interval."""
     points = [estimate_mean(one) for one in samples]
     centres, margins = [p.mean for p in points], [p.margin for p in points]
-    ax.errorbar(places, centres, margins, **{"marker": "o"} | style)
+    style.setdefault("marker", "o")
+    ax.errorbar(places, centres, margins, **style)
 
 
 def descent_paths(
