@@ -80,11 +80,11 @@ def test_breeding_under_replacement_is_zeroed_and_under_the_enkf_is_not():
 
 def test_the_rankings_hold():
     # The chapters' own runs, so the cache may have them. Close contests are judged on the record.
-    def lead(first, second, **changes):
-        settings = replace(SETTINGS, replicates=2, **changes)
+    def lead(first, second, replicates=2, **changes):
+        settings = replace(SETTINGS, replicates=replicates, **changes)
         return advantage(*(race(settings, [name]) for name in (first, second)))
 
-    assert lead("breeding", "breeding, zeroed").mean > 0
+    assert lead("breeding", "breeding, zeroed", replicates=3).above(0)
     assert lead("breeding", "random").above(0)
     weighted, plain = "singular vector, replicas", "singular vector, LE98"
     assert lead(weighted, plain, assimilation="replacement").above(0)
