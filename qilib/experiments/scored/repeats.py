@@ -5,17 +5,19 @@ from dataclasses import replace
 
 import xarray as xr
 
-from qilib.experiments import measures, pu1997a, pu1997b
+from qilib.cache import cached
+from qilib.experiments import measures, observed, pu1997a, pu1997b
 from qilib.experiments.observed import Settings
 from qilib.experiments.scored.declaring import experiment, gathered
 from qilib.experiments.scored.hindsight import CONTROL, INVERSE, ONE
 from qilib.experiments.scored.weighting import WINDS
-from qilib.experiments.sweeps import stack
+from qilib.experiments.sweeps import stack, sweep
 from qilib.methods.globe.scores import rms
 from qilib.models.atmosphere.regions import Region
 
 UNITED_STATES = Region(20, 60, 225, 295)
 TESTS = tuple(pu1997b.CONFIGURATIONS)
+TRIAL_DAYS = 15  # in a row, as in the paper
 
 
 def _skill(settings: Settings, forecasts: xr.DataArray, pressure: float = 500) -> xr.DataArray:
@@ -94,6 +96,34 @@ def _daily_scores(settings: Settings, forecasts: xr.DataArray) -> xr.Dataset:
             "United States": rms(error, UNITED_STATES),
         }
     )
+
+
+@experiment
+def whole_trials(settings: Settings) -> xr.Dataset:
+    """Run the paper's whole trial for each case, from the control. If thrifty, run two of two days.
+
+    Returns the fifth day's anomaly "correlation" by "trial", "scheme", "region" and the "day" of
+    the trial. The schemes are the control, the daily tests, and a "one-off" repeat of two days.
+    """
+    trials, length = (2, 2) if settings.thrifty else (settings.cases, TRIAL_DAYS)
+    days = max(settings.days, settings.first_day + trials * length + 6)
+    first = replace(settings, days=days, spacing=1, cases=length)
+
+    def trial(number: int) -> xr.Dataset:
+        return _trial(replace(first, first_day=first.first_day + number * length))
+
+    observed.control(first)  # here, so that the workers do not each make it
+    return sweep("trial", range(trials), trial)
+
+
+@cached
+def _trial(settings: Settings) -> xr.Dataset:
+    daily = pu1997b.continuous_forecasts(settings)["forecast"]
+    runs = {CONTROL: _corrected(settings, CONTROL)}
+    runs |= {test: daily.sel(scheme=test, drop=True) for test in TESTS}
+    runs["one-off"] = pu1997b.one_off_forecasts(settings, 48, ONE)["forecast"]
+    skill = stack("scheme", runs, lambda name: _skill(settings, runs[name].sel(lead=5)))
+    return gathered({"correlation": skill.assign_coords(day=range(1, settings.cases + 1))})
 
 
 def _neglectful(settings: Settings) -> Settings:
