@@ -172,8 +172,9 @@ def known_error(
     )
 
 
-def _planted(settings: Settings, day: int, growing: bool) -> tuple[Array, Array]:
-    """Return the analyses with and without the report."""
+@cached
+def _planted(settings: Settings, day: int, growing: bool) -> xr.Dataset:
+    """Return the "analyses" with and without the report."""
     model, stations, sigma = settings.model, settings.stations, settings.model._layout.sigma
     nearest = np.argsort((stations.latitude - 40) ** 2 + (0.77 * (stations.longitude - 180)) ** 2)
     exact, before = replace(settings.method, tolerance=1e-6), observed.state(settings, day - 0.25)
@@ -186,13 +187,15 @@ def _planted(settings: Settings, day: int, growing: bool) -> tuple[Array, Array]
         return assimilate(model, settings.network, exact, before, kept.reshape(1, -1))[0]
 
     true = analysis()
-    if not growing:
-        return true, analysis((nearest[0], int(0.3 * model.levels)))
-    reports = product(nearest[:3], np.flatnonzero((sigma > 0.25) & (sigma < 0.7)))
-    starts = np.array([true, *map(analysis, reports)])
-    ends = settings.fast_model.forecast(starts, model.steps(days=2))
-    growth = model.energy(ends[1:] - ends[0]) / model.energy(starts[1:] - true)
-    return true, starts[1 + growth.argmax()]
+    if growing:
+        reports = product(nearest[:3], np.flatnonzero((sigma > 0.25) & (sigma < 0.7)))
+        starts = np.array([true, *map(analysis, reports)])
+        ends = settings.fast_model.forecast(starts, model.steps(days=2))
+        growth = model.energy(ends[1:] - ends[0]) / model.energy(starts[1:] - true)
+        flawed = starts[1 + growth.argmax()]
+    else:
+        flawed = analysis((nearest[0], int(0.3 * model.levels)))
+    return xr.Dataset({"analyses": (("which", "entry"), [true, flawed])})
 
 
 @cached
@@ -200,7 +203,8 @@ def _known_error(
     settings: Settings, day: int, growing: bool, iterations: list[int], shares: dict[str, float]
 ) -> xr.Dataset:
     model = replace(settings.fast_model, linear_physics=None)
-    (true, flawed), steps = _planted(settings, day, growing), model.steps(days=2)
+    true, flawed = _planted(settings, day, growing)["analyses"].values
+    steps = model.steps(days=2)
     verifying = {steps: model.forecast(true, steps)}
 
     def recover(name: str) -> xr.Dataset:
