@@ -34,10 +34,8 @@ def _short(settings: Settings) -> Settings:
 
 
 def two_scales(settings: Settings) -> Settings:
-    """Return the two-scale truth and the noise that suits it. The book's own runs are short."""
-    usual = Settings()
-    brief = settings.cycles <= usual.cycles and settings.replicates <= usual.replicates
-    return replace(_short(settings) if brief else settings, truth="two-scale", noise=0.2)
+    """Return these settings with the two-scale truth, and the noise that suits it."""
+    return replace(settings, truth="two-scale", noise=0.2)
 
 
 @experiment
@@ -105,8 +103,8 @@ def structural_race(settings: Settings) -> xr.Dataset:
 
 @experiment
 def floors(settings: Settings) -> xr.Dataset:
-    """Race two strategies under `two_scales`, and with one "change" that might lower its errors."""
-    usual = two_scales(settings)
+    """Race two strategies briefly under `two_scales`, and with one "change" that might help."""
+    usual = two_scales(_short(settings))
     changes = {"none": usual, "a quarter of the noise": replace(usual, noise=usual.noise / 4)}
     changes["a perfect model"] = replace(usual, truth="same")
     rivals = ["uncertainty", "singular vector"]
