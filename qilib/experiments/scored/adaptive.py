@@ -164,7 +164,7 @@ def filter_health(settings: Settings, cycles: int) -> xr.DataArray:
 
 @experiment
 def ranks(settings: Settings) -> xr.Dataset:
-    """Rank the ocean sites by the three-day forecast that each would give, in a short cycle.
+    """Rank the ocean sites by the three-day forecast that each would give, in one run.
 
     Returns the "rank" of each "strategy"'s choice, from 1 for the best, and "Θ" for one member's
     departure over those days, by "cycle". The uncertainty strategy makes the observations.
@@ -184,7 +184,7 @@ def ranks(settings: Settings) -> xr.Dataset:
         return chosen[-1]
 
     with warnings.catch_warnings(action="ignore", category=FilterDivergenceWarning):  # as in a race
-        targeted_cycle(settings, spy, settings.spin_up + _short(settings).cycles)
+        targeted_cycle(settings, spy, settings.spin_up + settings.cycles)
     table = np.array(rows[settings.spin_up :])
     scores = {"Θ": ("cycle", table[:, 0]), "rank": (("cycle", "strategy"), table[:, 1:])}
     return xr.Dataset(scores, {"strategy": names})
