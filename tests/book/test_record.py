@@ -31,6 +31,14 @@ def test_no_entry_is_stale_without_saying_so():
     )
 
 
+def test_a_race_is_labelled_with_the_cycles_that_it_ran():
+    runs = [qilib.record.load(entry["path"]) for entry in record.entries()]
+    races = [run for run in runs if "members" in run.attrs["label"] and "block" in run.dims]
+    assert races
+    for race in races:
+        assert f" {100 * race.sizes['block']:,} cycles" in race.attrs["label"]
+
+
 def test_the_record_that_ships_is_small():
     assert 0 < sum(path.stat().st_size for path in qilib.record.FOLDER.glob("*/*.nc")) < 3e6
 
@@ -88,7 +96,8 @@ def test_large_scores_are_packed_and_keep_their_labels_and_gaps(tmp_path):
 
 
 def test_a_choice_of_cases_gets_a_cycle_long_enough_for_independent_ones():
-    settings, cases, label = command.chosen("corrections", "quick", 40)
+    settings, cases = command.chosen("corrections", "quick", 40)
+    label = command.labelled(settings, xr.Dataset(), 40)
     assert isinstance(settings, observed.Settings) and settings == settings.independent()
     assert (len(settings.case_days), cases, label) == (40, 40, "T21L8, 40 cases")
     assert settings._affordable(4).cases == 40  # even in an experiment that a build cuts short

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import xarray as xr
 
 from qilib import record
 from qilib.cores import local_workers
@@ -32,8 +33,8 @@ TALLIES = ROOT / "_build" / "record"
 HEARTBEAT = 5  # seconds of work that a kill may leave uncounted
 
 
-def chosen(name: str, size: str, cases: int | None) -> tuple[Any, int, str]:
-    """Return an experiment's settings, their number of independent cases, and the run's label."""
+def chosen(name: str, size: str, cases: int | None) -> tuple[Any, int]:
+    """Return an experiment's settings, and their number of independent cases."""
     settings = EXPERIMENTS[name].family.sized(size)
     count = "replicates" if hasattr(settings, "replicates") else "cases"
     if isinstance(settings, observed.Settings):
@@ -42,13 +43,19 @@ def chosen(name: str, size: str, cases: int | None) -> tuple[Any, int, str]:
             settings = settings.shortened(cases, thrifty=False)
     elif cases:
         settings = replace(settings, **{count: cases})
+    return settings, getattr(settings, count)
+
+
+def labelled(settings: Any, scores: xr.Dataset, cases: int | None) -> str:
+    """Return the name of a run. A race may stop short of its settings' cycles, so count them."""
     if isinstance(settings, hansen2000.Settings):
-        label = f"{settings.members:,} members, {settings.cycles:,} cycles"
-    elif count == "cases":
+        cycles = hansen2000.BLOCK * scores.sizes.get("block", 0) or settings.cycles
+        label = f"{settings.members:,} members, {cycles:,} cycles"
+    elif hasattr(settings, "truncation"):
         label = f"T{settings.truncation}L{settings.levels}"
     else:
         label = f"runs of {settings.cases} cases"
-    return settings, getattr(settings, count), label + f", {cases} cases" * bool(cases)
+    return label + f", {cases} cases" * bool(cases)
 
 
 def make(path: Path, size: str, cases: int | None, about: dict[str, Any], again: bool) -> str:
@@ -58,12 +65,13 @@ def make(path: Path, size: str, cases: int | None, about: dict[str, Any], again:
         entry = read(path)
         if "stale" not in entry and not canary.changes(entry, readings):
             return f"{name} is already on record"
-    settings, count, label = chosen(name, size, cases)
+    settings, count = chosen(name, size, cases)
     tally = TALLIES / f"{path.parent.name}-{name}.seconds"
     with _counting(tally):
         scores = EXPERIMENTS[name].run(settings)
     minutes = round(float(tally.read_text()) / 60, 1)
     nested = {"sizes": json.dumps(canary.sizes([name], size)), "canary": json.dumps(readings)}
+    label = labelled(settings, scores, cases)
     own = {"size": size, "label": label, "cases": count, "minutes": minutes}
     record.save(path, scores.assign_attrs(about | own | nested))
     tally.unlink()
