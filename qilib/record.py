@@ -12,17 +12,18 @@ import xarray as xr
 from qilib.cache import FORMAT_VERSION, NETCDF
 
 FOLDER = Path(__file__).with_name("recorded")
-LARGE = 10_000  # numbers in a score, beyond which it is packed in single precision
+LONG, LARGE = 1000, 10_000  # numbers in a score: beyond them it is single, and then also packed
 
 
 def save(path: Path, scores: xr.Dataset) -> None:
     """Write scores whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
-    packed = {"dtype": "f4", "zlib": True, "shuffle": True}
-    encoding = {name: packed for name, one in scores.items() if one.size > LARGE}
     # The classic format cannot pack, but for a few numbers it is a tenth of the size.
-    options = {"format": "NETCDF4" if encoding else "NETCDF3_64BIT", "encoding": encoding}
+    packed = any(one.size > LARGE for one in scores.values())
+    single = {"dtype": "f4"} | ({"zlib": True, "shuffle": True} if packed else {})
+    encoding = {name: single for name, one in scores.items() if one.size > LONG}
+    options = {"format": "NETCDF4" if packed else "NETCDF3_64BIT", "encoding": encoding}
     with NETCDF:
         scores.drop_encoding().to_netcdf(partial, engine="netcdf4", **options)  # type: ignore[call-overload]
     partial.replace(path)

@@ -85,14 +85,15 @@ def test_a_size_that_changed_its_meaning_is_stale():
     assert canary.changes(entry, {}) == ["weather.Settings.levels"]
 
 
-def test_large_scores_are_packed_and_keep_their_labels_and_gaps(tmp_path):
-    values = np.full((64, 400), np.nan)
+@pytest.mark.parametrize(("schemes", "share"), [(400, 0.25), (100, 0.6)])
+def test_large_scores_are_packed_and_keep_their_labels_and_gaps(tmp_path, schemes, share):
+    values = np.full((64, schemes), np.nan)
     values[:, :40] = np.random.default_rng(0).standard_normal((64, 40))
-    labels = {"day": range(64), "scheme": [f"α {n}" for n in range(400)]}
+    labels = {"day": range(64), "scheme": [f"α {n}" for n in range(schemes)]}
     scores = xr.Dataset({"score": (("day", "scheme"), values)}, labels, {"format_version": 1})
     qilib.record.save(path := tmp_path / "scores.nc", scores)
     xr.testing.assert_allclose(qilib.record.load(path), scores, rtol=1e-6)
-    assert path.stat().st_size < values.nbytes / 4
+    assert path.stat().st_size < share * values.nbytes
 
 
 def test_a_choice_of_cases_gets_a_cycle_long_enough_for_independent_ones():
