@@ -27,7 +27,13 @@ from qilib.experiments.scored.adaptive import (
 from qilib.experiments.scored.culling import FAULTY_STATION, impacts, rejections
 from qilib.experiments.scored.declaring import EXPERIMENTS
 from qilib.experiments.scored.explaining import centred, race, same_weather, stretched
-from qilib.experiments.scored.flights import MISSIONS, dropsondes, filter_on_globe, guides
+from qilib.experiments.scored.flights import (
+    MISSIONS,
+    dropsondes,
+    filter_on_globe,
+    flights_on,
+    guides,
+)
 from qilib.experiments.scored.gradients import better_model, season_maps, seasons
 from qilib.experiments.scored.hindsight import control_skill, corrections, sensitivity, solvers
 from qilib.experiments.scored.known_perturbations import (

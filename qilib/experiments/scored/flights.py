@@ -1,5 +1,6 @@
 """The ensemble filter on the globe, and dropsondes placed with its help."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -89,8 +90,13 @@ def dropsondes(settings: Settings) -> xr.Dataset:
     Returns the energy of the true two-day "error" in the "mission"'s region, by the "scheme" of the
     analysis and the "strategy", the first of which is "none"; and a member's "Θ" over those days.
     """
+    return flights_on(settings, settings.case_days)
+
+
+def flights_on(settings: Settings, days: Iterable[int]) -> xr.Dataset:
+    """Return `dropsondes` on some of the days."""
     ensembles.cycles(settings)
-    return sweep("day", settings.case_days, partial(_flights, settings))
+    return sweep("day", days, partial(_flights, settings))
 
 
 @cached
