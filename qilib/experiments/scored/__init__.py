@@ -69,6 +69,7 @@ from qilib.experiments.scored.repeats import (
     iterated_daily,
     iterated_once,
     once_with_narrow_b,
+    trials_with_narrow_b,
     whole_trials,
 )
 from qilib.experiments.scored.small_models import (

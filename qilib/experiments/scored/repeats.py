@@ -141,3 +141,9 @@ def daily_with_narrow_b(settings: Settings) -> xr.Dataset:
     """Return `iterated_daily` for the analysis of `once_with_narrow_b`, in test 2 alone."""
     narrow = _neglectful(settings)
     return _daily_scores(narrow, daily_forecasts(narrow, ["test 2"]))
+
+
+@experiment
+def trials_with_narrow_b(settings: Settings) -> xr.Dataset:
+    """Return `whole_trials` on the same weather, for the analysis of `once_with_narrow_b`."""
+    return whole_trials(_neglectful(settings))
