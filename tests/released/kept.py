@@ -14,10 +14,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import qilib
 from qilib import report
-from qilib.experiments import hansen2000, kalnay2000, observed, weather
+from qilib.experiments import ensembles, hansen2000, kalnay2000, observed, smoothing, weather
 
 X = np.cos(np.arange(8.0)) + 2
 Y = np.array([X, X[::-1]])
@@ -62,6 +63,48 @@ def stepped(**options):
 def on_air():
     network, B = qilib.Stations.scattered(AIR, 5).network(), qilib.balanced_covariance(AIR)
     return qilib.Assimilation(AIR, network, qilib.ThreeDVar(B), AIR.initial_state(spin_up=3))
+
+
+def estimated():
+    network = qilib.Stations.scattered(AIR, 5).network()
+    samples = qilib.balanced_covariance(AIR) @ pattern(9 * AIR.size).reshape(-1, 9)
+    innovations = 3 * network.error * pattern(4 * network.error.size).reshape(4, -1)
+    return qilib.estimate_covariance(AIR, network, samples.T, innovations, bands=2)
+
+
+def air_members():
+    errors = AIR.norm.inverse_root @ pattern(4 * AIR.size).reshape(-1, 4)
+    return AIR.initial_state(spin_up=3) + 0.2 * errors.T
+
+
+def local_on_air():
+    method = qilib.LETKF(4, 3000, depth=0.5, relaxation=0.5, noise=0.1 * AIR.norm.inverse_root)
+    return qilib.Assimilation(
+        AIR, qilib.Stations.scattered(AIR, 5).network(), method, air_members()
+    )
+
+
+def calibrated_on_air():
+    network, method = qilib.Stations.scattered(AIR, 5).network(), qilib.ThreeDVar(2 * estimated())
+    return qilib.Assimilation(AIR, network, method, AIR.initial_state(spin_up=3))
+
+
+def points():
+    fields, x = ["u", "temperature", "log_surface_pressure"], AIR.initial_state(spin_up=3)
+    return qilib.Points(AIR, fields, [10, 50, -30], [0, 200, 20], pressure=[300, 850, 1], state=x)
+
+
+def through(operator, covariance):
+    network = qilib.Network(error=0.5, operator=operator)
+    return qilib.Assimilation(RING, network, qilib.ThreeDVar(covariance), X)
+
+
+def go_on(cycle):
+    return cycle.run(np.tile(Y, (2, 1)))
+
+
+def sized(of):
+    return [*settings(of), *settings(replace(of)), *getattr(of, "case_days", ())]
 
 
 def readings():
@@ -114,7 +157,40 @@ THINGS = {
     "EnKF": (lambda: qilib.EnKF(10, 1.1, 0.1), lambda method: analyse(method, MEMBERS)),
     "Assimilation": (
         lambda: qilib.Assimilation(RING, NETWORK, qilib.EnKF(10, 1.1, 0.1), MEMBERS),
-        lambda cycle: cycle.run(np.tile(Y, (2, 1))),
+        go_on,
+    ),
+    "plain EnKF": (lambda: qilib.EnKF(10), lambda method: analyse(method, MEMBERS)),
+    "plain LETKF": (lambda: qilib.LETKF(10), lambda method: analyse(method, MEMBERS)),
+    "Assimilation by LETKF": (
+        lambda: qilib.Assimilation(RING, NETWORK, qilib.LETKF(10, 2), MEMBERS),
+        go_on,
+    ),
+    "Assimilation by LETKF of Atmosphere": (local_on_air, lambda cycle: cycle.run(readings())),
+    "Assimilation with an estimated B": (calibrated_on_air, lambda cycle: cycle.run(readings())),
+    "Assimilation through a matrix": (lambda: through(np.eye(8), np.eye(8) + 1), go_on),
+    "Assimilation through operators": (
+        lambda: through(
+            aslinearoperator(np.eye(8)).T @ aslinearoperator(np.eye(8)) ** 2,
+            aslinearoperator(np.ones((8, 8))).H + 0.5 * aslinearoperator(sparse.eye_array(8)),
+        ),
+        go_on,
+    ),
+    "MoistAtmosphere": (
+        lambda: qilib.MoistAtmosphere(5, 2),
+        run,
+    ),
+    "Propagator of MoistAtmosphere": (
+        lambda: (wet := qilib.MoistAtmosphere(5, 2)).linearize(wet.initial_state(spin_up=3), 2),
+        carry,
+    ),
+    "Points": (points, lambda H: [H @ pattern(AIR.size), H.T @ pattern(3)]),
+    "estimated covariance": (
+        estimated,
+        lambda B: [B @ pattern(AIR.size), B.square_root.T @ pattern(AIR.size)],
+    ),
+    "SensitiveAreas": (
+        lambda: qilib.SensitiveAreas(AIR, air_members(), hours=4),
+        lambda maps: [maps.spread(), maps.quasi_inverse(qilib.Region(0, 60))],
     ),
     "Assimilation of Atmosphere": (on_air, lambda cycle: cycle.run(readings())),
     "Sensitivity": (
@@ -140,6 +216,11 @@ THINGS = {
     "weather": (weather.Settings, settings),
     "hansen2000": (hansen2000.Settings, lambda s: [*settings(s), s.method.members]),
     "kalnay2000": (kalnay2000.Settings, lambda s: [replace(s).cases]),
+    "observed, sized": (lambda: observed.Settings.sized("book"), sized),
+    "ensembles, sized": (lambda: ensembles.Settings.sized("quick"), sized),
+    "weather, sized": (lambda: weather.Settings.sized("book"), settings),
+    "hansen2000, sized": (lambda: hansen2000.Settings.sized("paper"), sized),
+    "smoothing, sized": (lambda: smoothing.Settings.sized("paper"), lambda s: [replace(s).cases]),
 }
 
 
@@ -159,6 +240,7 @@ def results():
 
 def write(archive):
     """Store each thing, new and after use, beside what its next use gives."""
+    archive.writestr("version", getattr(qilib, "__version__", "0.1.0"))
     for name, (make, use) in THINGS.items():
         for state in ("new", "used"):
             try:

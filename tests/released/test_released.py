@@ -41,7 +41,7 @@ def test_a_pickle_goes_on_as_it_would_have(release, name):
         )
 
 
-@pytest.mark.parametrize("release", ["eae6200", "efb17bf"])
+@pytest.mark.parametrize("release", sorted(ARCHIVES))
 def test_netcdf_results_open_and_can_be_used(release, tmp_path):
     old = {}
     for name, now in kept.results().items():
