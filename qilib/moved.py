@@ -1,10 +1,12 @@
-"""Where released modules have gone. A pickle names each of its classes by module."""
+"""What lets a released pickle load: where its modules have gone, and SciPy's old operators."""
 
 import sys
 from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
 
 # The modules that each folder took from the one above it, and then those that were renamed.
 GATHERED = {
@@ -40,3 +42,18 @@ def _look_up(module: str, name: str) -> Any:
 for _old, _new in MOVED.items():
     _forwarder = sys.modules[f"qilib.{_old}"] = ModuleType(f"qilib.{_old}")
     vars(_forwarder)["__getattr__"] = partial(_look_up, _new)
+
+
+def _restore(self: LinearOperator, state: dict) -> None:
+    if "_xp" in state:
+        _scipys_own(self, state)
+    else:
+        LinearOperator.__init__(self, state.get("dtype", float), state["shape"])
+        vars(self).update(state)
+
+
+# From 1.18, SciPy fails on the operators that its earlier versions pickled, and the pickles of
+# qilib 0.1 hold some. Their classes are SciPy's, so only there can `pickle.load` be helped.
+_scipys_own: Any = vars(LinearOperator).get("__setstate__")
+if _scipys_own:
+    LinearOperator.__setstate__ = _restore

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qilib.checks import Array
+from qilib.linear.portable import Operator
 
 _MATRIX = type(aslinearoperator(np.eye(1)))
 
 
-class Flat(LinearOperator):
+class Flat(Operator):
     """Gives an operator one flat vector at a time, and a copy that it may overwrite.
 
     SciPy would pass it columns (n, 1), along whose last axis a filter or an FFT does nothing.
@@ -23,10 +24,10 @@ class Flat(LinearOperator):
         self.args = getattr(operator, "args", ())  # its factors, if it is a product
 
     def _matvec(self, x: Array) -> Array:
-        return np.array(self._operator.matvec(x.flatten()))
+        return np.array(on_rows(self._operator.matvec, x.copy(), self.shape[1]))
 
     def _rmatvec(self, y: Array) -> Array:
-        return np.array(self._operator.T.matvec(y.flatten()))
+        return np.array(on_rows(self._operator.T.matvec, y.copy(), self.shape[0]))
 
 
 def flat(operator: LinearOperator) -> LinearOperator:

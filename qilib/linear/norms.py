@@ -12,10 +12,11 @@ from qilib import checks
 from qilib.checks import Array
 from qilib.linear import probes
 from qilib.linear.flat import flat
+from qilib.linear.portable import Portable
 from qilib.linear.solving import FLAT, diagonal_operator, evening_scales, reciprocal, solve_scaled
 
 
-class Norm:
+class Norm(Portable):
     """The inner product ⟨a, b⟩ = aᵀ W b.
 
     Parameters

@@ -13,12 +13,13 @@ from qilib.checks import Array
 from qilib.linear.checkpoints import Checkpointed
 from qilib.linear.linearization import Linearization, Sweep
 from qilib.linear.norms import Norm, checked_norm
+from qilib.linear.portable import Operator
 from qilib.linear.stepping import FORWARD, Dissipation, Signs, backward_signs
 
 RowMap = Callable[[Array], Array]
 
 
-class StateOperator(LinearOperator):
+class StateOperator(Operator):
     """A square operator from two functions of rows (..., size): its action, and its transpose's."""
 
     def __init__(self, size: int, action: RowMap, transpose: RowMap) -> None:

@@ -1,5 +1,6 @@
 """Files that each released commit wrote still open, and give what they gave."""
 
+import copy
 import io
 import pickle
 import subprocess
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import qilib
 from tests.released import kept
@@ -21,6 +23,7 @@ PICKLES = [
     for name in zipfile.ZipFile(path).namelist()
     if name.endswith(".pickle")
 ]
+SCIPYS = b"scipy.sparse.linalg"
 
 
 def stored(release, name):
@@ -34,7 +37,9 @@ def test_a_pickle_goes_on_as_it_would_have(release, name):
     thing = pickle.loads(stored(release, f"{name}.pickle"))
     expected = np.load(io.BytesIO(stored(release, f"{name}.npy")))
     use = kept.THINGS[name.split("/")[0]][1]
-    again = pickle.loads(pickle.dumps(thing))
+    anew = pickle.dumps(thing)
+    assert SCIPYS not in anew or isinstance(thing, LinearOperator)
+    again = pickle.loads(anew)
     for one in (thing, again):
         np.testing.assert_allclose(
             kept.numbers(use, one), expected, rtol=1e-6, atol=1e-12 * abs(expected).max()
@@ -62,3 +67,43 @@ def test_a_moved_class_is_found_by_a_process_that_has_imported_nothing():
     assert subprocess.check_output([sys.executable, "-c", script], input=given).split() == [
         b"Assimilation"
     ]
+
+
+@pytest.mark.parametrize("name", kept.THINGS)
+@pytest.mark.filterwarnings("ignore::qilib.FilterDivergenceWarning")
+def test_a_new_pickle_names_none_of_scipys_operators(name):
+    make, use = kept.THINGS[name]
+    use(thing := make())
+    text = pickle.dumps(thing)
+    assert SCIPYS not in text and b"_xp" not in text
+
+
+def test_any_arithmetic_of_operators_survives_a_pickle_and_a_copy():
+    A = aslinearoperator(np.arange(9.0).reshape(3, 3))
+    sums = LinearOperator((3, 3), np.cumsum, np.cumsum)
+    network = qilib.Network(operator=(2 * A.H @ sums - A**2).T + qilib.Norm([1, 2, 3]).inverse_root)
+    for again in (pickle.loads(pickle.dumps(network)), copy.copy(network), copy.deepcopy(network)):
+        np.testing.assert_array_equal(again.operator @ np.eye(3), network.operator @ np.eye(3))
+    assert SCIPYS not in pickle.dumps(network)
+
+
+def test_a_cycle_that_holds_closures_goes_on_in_a_new_process():
+    def nudging(share):
+        return qilib.CustomMethod(lambda e: e.ensemble + share * (e.observations - e.ensemble))
+
+    model = qilib.StepModel(lambda x: 0.5 * x, 2, 1.0)
+    cycle = qilib.Assimilation(model, qilib.Network(), nudging(0.25), [4.0, 8.0])
+    script = "import pickle, sys; print(*pickle.load(sys.stdin.buffer).run([[6, 0]])[0])"
+    printed = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(cycle))
+    assert printed.split() == [b"3.0", b"3.0"]
+    for change, message in [({"python": "3.1"}, "Python 3.1"), ({"format_version": 2}, "upgrade")]:
+        with pytest.raises(ValueError, match=message):
+            object.__new__(qilib.Assimilation).__setstate__(cycle.__getstate__() | change)
+
+
+def test_a_filter_with_noise_from_an_estimated_b_can_be_stored():
+    method = qilib.LETKF(4, 3000, noise=0.1 * kept.estimated().square_root)
+    white = kept.pattern(method.noise.shape[1])
+    again = pickle.loads(text := pickle.dumps(method))
+    np.testing.assert_array_equal(again.noise @ white, method.noise @ white)
+    assert SCIPYS not in text

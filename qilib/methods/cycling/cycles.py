@@ -1,8 +1,11 @@
 """The analysis cycle: forecast, analyse, and repeat."""
 
+import pickle
+import sysconfig
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -11,13 +14,14 @@ from qilib import checks
 from qilib.checks import Array, BlowUpError
 from qilib.methods.cycling.divergence import Watch, warn
 from qilib.methods.cycling.filters import Method, ensemble_mean
-from qilib.methods.cycling.keeping import DIMENSIONS, Keeper, checked_names
+from qilib.methods.cycling.keeping import DIMENSIONS, FORMAT_VERSION, Keeper, checked_names
 from qilib.methods.observing.networks import Network, template
 from qilib.methods.observing.observations import Batch, Observations, batch_of, joined
 from qilib.models.base import WORKING_COPIES, Model, fixed_parameters
 from qilib.progress import progress
 
 Extra = Mapping[int, Observations] | None
+PYTHON = sysconfig.get_python_version()
 
 
 class Cycle:
@@ -152,7 +156,8 @@ class Assimilation:
     """An analysis cycle that takes its observations in parts, and can be stopped and continued.
 
     However the observations are divided among calls of `run`, the analyses are the same, to the
-    bit, as from one call of `assimilate`. To continue in another process, pickle it.
+    bit, as from one call of `assimilate`. To continue in another process, pickle it. A lambda or
+    a closure is stored with its code, which only the same version of Python can read.
 
     Parameters
     ----------
@@ -174,6 +179,21 @@ class Assimilation:
             raise ValueError(
                 f"start must have shape {method.members, model.size}, not {self.ensemble.shape}"
             )
+
+    def __getstate__(self) -> dict:
+        state: dict = {"format_version": FORMAT_VERSION}
+        try:
+            pickle.dumps(self._cycle)
+        except (AttributeError, pickle.PicklingError):  # it holds a lambda or a closure
+            return state | {"python": PYTHON, "with_code": cloudpickle.dumps(vars(self))}
+        return state | vars(self)
+
+    def __setstate__(self, state: dict) -> None:
+        if state.pop("format_version", 1) > FORMAT_VERSION:
+            raise ValueError("this cycle was stored by a later qilib: upgrade to open it")
+        if (python := state.get("python", PYTHON)) != PYTHON:
+            raise ValueError(f"this cycle holds the code of a closure: open it in Python {python}")
+        vars(self).update(pickle.loads(state["with_code"]) if "with_code" in state else state)
 
     def run(self, observations: ArrayLike, extra: Extra = None) -> Array:
         """Assimilate the next observations (cycles, p), and return the analyses (cycles, size).

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from qilib import checks
 from qilib.checks import Array, BlowUpError
 from qilib.linear.flat import vector_operator
+from qilib.linear.portable import Portable
 from qilib.methods.cycling.noise import checked_noise, scaled_noise
 from qilib.methods.observing.gain import (
     checked_covariance,
@@ -28,7 +29,7 @@ Analyser = Callable[[Array, Array, Generator], Array]
 LARGEST_GAIN = 200_000  # entries; beyond that 3D-Var iterates and forms no matrix
 
 
-class Method:
+class Method(Portable):
     """A step of the cycle, on an ensemble of shape (members, size). See `CustomMethod`."""
 
     members: int = 1
@@ -94,7 +95,7 @@ class ThreeDVar(Method):
         object.__setattr__(self, "_matrix", checked_covariance("covariance", self.covariance))
 
     def __setstate__(self, state: dict) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         if "_matrix" not in state:  # as pickled by the first release
             self.__post_init__()
 

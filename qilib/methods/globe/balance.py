@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from qilib import checks
 from qilib.checks import Array
+from qilib.linear.flat import flat
 from qilib.models.atmosphere.constants import (
     GAS_CONSTANT,
     RADIUS,
@@ -68,7 +69,7 @@ def balanced_covariance(
         + term(diagonal(amplitude), layout.temperature, layout.temperature, TEMPERATURE * vertical)
         + term(diagonal(amplitude), layout.pressure, layout.pressure, np.array(PRESSURE))
     )
-    return root @ root.T
+    return flat(root @ root.T)
 
 
 def _linear_balance(layout: Layout) -> sparse.sparray:

@@ -10,7 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
-from qilib.linear.flat import on_rows
+from qilib.linear.flat import flat, on_rows, vector_operator
+from qilib.linear.portable import Operator
 from qilib.linear.solving import reciprocal
 from qilib.methods.cycling.cycles import checked_observations
 from qilib.methods.globe.stations import Stations
@@ -27,7 +28,7 @@ MOST_BANDS = 20
 TROPICS = 20.0  # degrees
 
 
-class BandedCovariance(LinearOperator):
+class BandedCovariance(Operator):
     """B = Σₖ Wₖᵀ Cₖ Wₖ, where Wₖ tapers a field to one band of latitude.
 
     Within a band errors look alike everywhere, so Cₖ couples only the fields and levels of one
@@ -43,16 +44,9 @@ class BandedCovariance(LinearOperator):
     @property
     def square_root(self) -> LinearOperator:
         """U, of shape (size, bands × size), for which B = U Uᵀ. 4D-Var searches in its terms."""
-        blocks, shape = _power(self.blocks, 0.5), (self.shape[0], len(self.blocks) * self.shape[0])
-
-        def forward(z: Array) -> Array:
-            return self._joined(self._mixed(z.copy(), blocks), self._units)
-
-        def transpose(x: Array) -> Array:
-            return self._mixed(self._tapered(x, self._units), blocks).ravel()
-
-        maps = partial(on_rows, forward, size=shape[1]), partial(on_rows, transpose, size=shape[0])
-        return LinearOperator(shape, *maps, dtype=float)
+        blocks, size = _power(self.blocks, 0.5), self.shape[0]
+        maps = partial(self._root, blocks), partial(self._root_transposed, blocks)
+        return flat(vector_operator((size, len(blocks) * size), *maps))
 
     @property
     def rough_inverse(self) -> LinearOperator:
@@ -67,6 +61,12 @@ class BandedCovariance(LinearOperator):
 
     def _times(self, blocks: Array, units: Array, x: Array) -> Array:
         return self._joined(self._mixed(self._tapered(x, units), blocks), units)
+
+    def _root(self, blocks: Array, z: Array) -> Array:
+        return self._joined(self._mixed(z.copy(), blocks), self._units)
+
+    def _root_transposed(self, blocks: Array, x: Array) -> Array:
+        return self._mixed(self._tapered(x, self._units), blocks).ravel()
 
     def _tapered(self, x: Array, units: Array) -> Array:
         return self._windows @ (units * x.reshape(units.shape))

@@ -3,18 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.flat import on_rows
+from qilib.linear.portable import Operator
 from qilib.methods.globe.stations import Stations
 from qilib.models.atmosphere.constants import REFERENCE_PRESSURE
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.resting import EXPONENT
 
 
-class Points(LinearOperator):
+class Points(Operator):
     """The operator H of measurements at any places and levels.
 
     Parameters

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.flat import on_rows
+from qilib.linear.portable import Operator
 from qilib.methods.observing.networks import Network
 from qilib.models.atmosphere.files import output
 from qilib.models.atmosphere.model import Atmosphere
@@ -18,7 +18,7 @@ from qilib.models.base import leading_dims
 NORTHERN_CONTINENTS = (Region(20, 70, -10, 140), Region(20, 70, 235, 295))
 
 
-class Stations(LinearOperator):
+class Stations(Operator):
     """The operator H of stations that measure u, v and T at every level, and ln pₛ.
 
     Parameters

@@ -9,12 +9,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
 from qilib.checks import Array
+from qilib.linear.portable import Portable
 from qilib.methods.observing.observations import Batch, located, measurement, standard_deviations
 from qilib.models.base import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class Network(Portable):
     """Fixed observations with independent Gaussian errors, repeated at a fixed interval.
 
     Parameters

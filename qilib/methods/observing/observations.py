@@ -13,13 +13,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.norms import Norm, diagonal_of
+from qilib.linear.portable import Portable
 from qilib.methods.observing import operators
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.base import Model
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class Observations(Portable):
     """The measurements made at one time.
 
     Parameters
@@ -64,7 +65,7 @@ Observed = ArrayLike | Observations | Sequence[Observations]
 
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(Portable):
     """All the observations of one time, as y, H and R⁻¹."""
 
     values: Array
