@@ -1,8 +1,7 @@
 """The classical fourth-order Runge–Kutta scheme, its tangent and its transpose.
 
 The scheme is written once. `RungeKutta` runs it on Python functions, and `QuadraticRungeKutta`
-compiles it for polynomial equations. They share a file because Numba's cache notices changes only
-in the file of the compiled function.
+compiles it for polynomial equations.
 """
 
 from collections.abc import Callable, Iterable
