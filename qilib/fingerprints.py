@@ -5,9 +5,10 @@ Nobody can tell what a function from elsewhere reads, so it has no digest until 
 
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache, cached_property, partial
 from importlib.metadata import version as release
-from types import MethodType
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,12 @@ from qilib import source
 
 Code = TypeVar("Code", bound=Callable[..., Any])
 PLAIN = (str, bytes, int, bool, float, complex, range, type(None))
+WRAPPERS = {
+    property: "fget",
+    cached_property: "func",
+    staticmethod: "__func__",
+    classmethod: "__func__",
+}
 
 
 class NoFingerprint(Exception):
@@ -34,8 +41,9 @@ def versioned(name: str, version: int | str) -> Callable[[Code], Code]:
     name : str
         One that no other code of yours has.
     version : int or str
-        Change it whenever the code changes, or anything that the code reads: a global, an enclosed
-        variable, a file. The attributes of a class's instance are covered without that.
+        Change it whenever the code changes, or anything that the code reads, such as a global or a
+        file. The attributes of a class's instance are covered without that, and so are default
+        arguments and enclosed variables, as they are when the code is named.
 
     Examples
     --------
@@ -50,8 +58,12 @@ def versioned(name: str, version: int | str) -> Callable[[Code], Code]:
 
     def mark(code: Code) -> Code:
         try:
+            held = source.digest(_describe(_enclosed(code, [])).encode())
+        except (NoFingerprint, RecursionError):
+            held = None
+        try:
             # With the code itself, so that a subclass or a wrapper does not inherit the name.
-            code._qilib_version = (code, name, version)  # type: ignore[attr-defined]
+            code._qilib_version = (code, name, version, held)  # type: ignore[attr-defined]
         except AttributeError as error:
             raise ValueError(f"versioned takes a function or a class, not {code!r}") from error
         return code
@@ -87,8 +99,10 @@ def _describe(value: Any) -> str:
 def _name(code: Any) -> str | None:
     """Return the name and version of a function or class, if it is qilib's or was given them."""
     match getattr(code, "_qilib_version", None):
-        case (marked, name, version) if marked is code:
-            return f"<{name!r} {version!r}>"
+        case (marked, name, version, held) if marked is code:
+            if held is None:
+                raise NoFingerprint(f"{name} encloses an object that qilib.versioned cannot read")
+            return f"<{name!r} {version!r} {held}>"
     module, path = getattr(code, "__module__", None), getattr(code, "__qualname__", None)
     if not (isinstance(path, str) and module in source.TEXTS):
         return None
@@ -96,6 +110,37 @@ def _name(code: Any) -> str | None:
     for attribute in path.split("."):
         found = getattr(found, attribute, None)
     return f"<{module}.{path} {source.digest_of(module)}>" if found is code else None
+
+
+def _enclosed(code: Any, above: list) -> list:
+    """Return the values that may tell two products of one factory apart."""
+    held: list = []
+    if isinstance(code, partial):
+        held += [code.func, *code.args, *code.keywords, *code.keywords.values()]
+    elif isinstance(code, FunctionType):
+        held += [*(code.__defaults__ or ()), *(code.__kwdefaults__ or {}).values()]
+        for cell in code.__closure__ or ():
+            with suppress(ValueError):  # it is yet to be assigned
+                held.append(cell.cell_contents)
+    else:
+        own = getattr(code, "__dict__", {}).items()
+        held += [one for key, one in own if key == "__call__" or not key.startswith(("__", "_abc"))]
+    return [_as_data(one, [*above, code]) for one in held]
+
+
+def _as_data(value: Any, above: list) -> Any:
+    """Return what can be described of a helper, for which its user's version vouches."""
+    if any(value is one for one in above):
+        return None
+    if isinstance(value, ModuleType | MemberDescriptorType | np.ufunc):
+        return repr(value)
+    if inner := WRAPPERS.get(type(value)):
+        return _as_data(getattr(value, inner), above)
+    if isinstance(value, FunctionType) and not _name(value):
+        place = value.__module__, value.__qualname__, value.__code__.co_code
+        constants = [one for one in value.__code__.co_consts if not isinstance(one, CodeType)]
+        return place, value.__code__.co_names, constants, _enclosed(value, above)
+    return value
 
 
 def _parts(value: Any) -> Iterator[Any]:
