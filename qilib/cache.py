@@ -3,7 +3,6 @@
 import logging
 import os
 import re
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ import platformdirs
 import xarray as xr
 from filelock import FileLock
 
+from qilib import netcdf
 from qilib.fingerprints import NoFingerprint, fingerprint
 from qilib.source import digest
 
@@ -25,8 +25,6 @@ DEFAULT_MEGABYTES = 4000
 RESULT = re.compile(r"\w+-[0-9a-f]{20}-([0-9a-f]{20})\.nc")
 LEFTOVER = re.compile(r"\w+-[0-9a-f]{20}\.(partial|lock)")
 ABANDONED = 7 * 86400  # seconds after which nobody is still writing a leftover
-# The NetCDF library crashes if two threads enter it, even for different files.
-NETCDF = threading.RLock()
 Arguments = ParamSpec("Arguments")
 
 
@@ -95,23 +93,20 @@ def _stamped(result: xr.Dataset) -> xr.Dataset:
 def _load(stem: Path) -> xr.Dataset | None:
     for path in _files(stem.parent, f"{stem.name}-*.nc"):
         with suppress(OSError):  # unreadable, or evicted meanwhile
-            if not _is_intact(path):
+            if (content := _intact(path)) is None:
                 path.unlink()
                 continue
-            with NETCDF:
-                result = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
             _mark_used(path)
-            return result
+            return netcdf.decoded(content)
     return None
 
 
 def _save(stem: Path, result: xr.Dataset) -> None:
     partial = Path(f"{stem}.partial")
     try:
-        with NETCDF:
-            result.to_netcdf(partial, engine="netcdf4")
-        _mark_used(partial.replace(f"{stem}-{digest(partial.read_bytes())}.nc"))
-    except (OSError, RuntimeError) as error:  # NetCDF reports a full disk as the latter
+        partial.write_bytes(content := netcdf.encoded(result))
+        _mark_used(partial.replace(f"{stem}-{digest(content)}.nc"))
+    except OSError as error:
         with suppress(OSError):
             partial.unlink()
         warn_unsaved(error)
@@ -139,12 +134,12 @@ def _evict(place: Path, limit: float) -> None:
             break
         total -= results[path].st_size
         with suppress(OSError):
-            if _is_intact(path):  # only we name a file after its own digest
+            if _intact(path) is not None:  # only we name a file after its own digest
                 path.unlink()
 
 
-def _is_intact(path: Path) -> bool:
-    return path.stem.endswith(digest(path.read_bytes()))
+def _intact(path: Path) -> bytes | None:
+    return content if path.stem.endswith(digest(content := path.read_bytes())) else None
 
 
 def _files(place: Path, pattern: str) -> list[Path]:

@@ -9,7 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from qilib.cache import FORMAT_VERSION, NETCDF
+from qilib import netcdf
+from qilib.cache import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("recorded")
 LONG, LARGE = 1000, 10_000  # numbers in a score: beyond them it is single, and then also packed
@@ -23,16 +24,14 @@ def save(path: Path, scores: xr.Dataset) -> None:
     packed = any(one.size > LARGE for one in scores.values())
     single = {"dtype": "f4"} | ({"zlib": True, "shuffle": True} if packed else {})
     encoding = {name: single for name, one in scores.items() if one.size > LONG}
-    options = {"format": "NETCDF4" if packed else "NETCDF3_64BIT", "encoding": encoding}
-    with NETCDF:
-        scores.drop_encoding().to_netcdf(partial, engine="netcdf4", **options)  # type: ignore[call-overload]
+    form = "NETCDF4" if packed else "NETCDF3_64BIT"
+    partial.write_bytes(netcdf.encoded(scores.drop_encoding(), form, encoding))
     partial.replace(path)
 
 
 def load(path: Path) -> xr.Dataset:
     """Return recorded scores. Their attributes say how they were made."""
-    with NETCDF:
-        scores = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    scores = netcdf.decoded(path.read_bytes())
     if (version := scores.attrs.get("format_version")) != FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}, and this code reads {FORMAT_VERSION}")
     return scores

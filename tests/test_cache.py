@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,7 +97,7 @@ def test_processes_share_a_result_outlive_a_kill_and_notice_a_new_version(counte
         doomed.kill()
     pair = [start(tmp_path, 1), start(tmp_path, 1)]
     assert [process.communicate()[0] for process in pair] == ["7\n", "7\n"]
-    assert (tmp_path / "calls").read_text() == "xx"
+    assert (tmp_path / "calls").read_text("utf-8") == "xx"
     (tmp_path / "script.py").write_text(SCRIPT.replace("7", "8"))
     assert start(tmp_path, 0).communicate()[0] == "8\n"
 
@@ -120,8 +121,8 @@ import pathlib, sys, qilib
 from qilib.fingerprints import NoFingerprint, fingerprint
 def edit(name, old, new):
     path = pathlib.Path("qilib", name)
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
+    assert old in (text := path.read_text("utf-8"))
+    path.write_text(text.replace(old, new), "utf-8")
 {}
 try:
     print(fingerprint(qilib.Lorenz96()))
@@ -176,6 +177,7 @@ def defined(source):
         "it = qilib.StepModel(lambda x: 0.9 * x, 3, 0.1)",
         "it = {'deep': [qilib.strategies.SingularVector(), np.array([len])]}",
         "it = []; it.append(it)",
+        "it = (lambda r: qilib.versioned('a', 1)(lambda s: r))(np.random.default_rng(0))",
     ],
 )
 def test_code_from_elsewhere_is_run_each_time(counted, source):
@@ -194,6 +196,15 @@ def test_code_from_elsewhere_is_run_each_time(counted, source):
         "@qilib.versioned('a', 1)\nclass C: pass\nit = C(); it.site = {N}",
         "@qilib.versioned('a', 1)\nclass C: __slots__ = ['site']\nit = C(); it.site = N",
         "@qilib.versioned('a', 1)\nclass S(hansen2000.Settings): pass\nit = S(replicates=N)",
+        "it = (lambda k: qilib.versioned('a', 1)(lambda s: k))(N)",
+        "it = (lambda k: qilib.versioned('a', 1)(lambda s: k))(np.full(2, N))",
+        "it = (lambda f: qilib.versioned('a', 1)(lambda s: f(s)))(lambda s: N)",
+        "it = (lambda f: qilib.versioned('a', 1)(lambda s: f(s)))((lambda k: lambda s: k)(N))",
+        "it = qilib.versioned('a', 1)(lambda s, k=N: k)",
+        "it = qilib.versioned('a', 1)(lambda s, *, k=N: k)",
+        "it = qilib.versioned('a', 1)(functools.partial(lambda k, s: k, N))",
+        "it = qilib.versioned('a', 1)(type('C', (), {'site': N}))()",
+        "it = (lambda k: qilib.versioned('a', 1)(type('C', (), {'__call__': lambda _: k})))(N)()",
     ],
 )
 def test_named_code_goes_by_its_name_version_and_settings(source):
@@ -276,3 +287,32 @@ def test_bars_show_only_when_watched(monkeypatch, capsys, setting, shown):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     assert list(progress(range(3), "counting")) == [0, 1, 2]
     assert ("counting" in capsys.readouterr().err) == shown
+
+
+def test_a_result_comes_back_in_order_from_a_folder_with_any_name(tmp_path, monkeypatch):
+    monkeypatch.setenv("QILIB_CACHE", str(tmp_path / "Åsa 李"))
+
+    @qilib.versioned("ordered", 1)
+    @cache.cached
+    def run():
+        return xr.Dataset({"z": ("i", [1.0]), "α": 2, "b": ("i", [True])}, {"i": ["one"], "c": 3})
+
+    first, again = run(), run()
+    xr.testing.assert_identical(again, first)
+    assert list(again) == ["z", "α", "b"]
+    (path,) = cache.folder().glob("*.nc")
+    assert path.stat().st_size < 30_000
+
+
+def test_compiled_code_follows_an_edit_to_a_file_that_it_only_imports(tmp_path):
+    shutil.copytree(Path(qilib.__file__).parent, tmp_path / "qilib")
+    script = (
+        "import numpy; from qilib.models.atmosphere import water;"
+        "print(water.saturated(numpy.array([280.0]))[0])"
+    )
+    before, path = (
+        float(python(script, tmp_path)),
+        tmp_path / "qilib/models/atmosphere/constants.py",
+    )
+    path.write_text(path.read_text("utf-8") + "REFERENCE_PRESSURE *= 2\n", "utf-8")
+    assert float(python(script, tmp_path)) == pytest.approx(before / 2)

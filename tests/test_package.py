@@ -20,6 +20,7 @@ LAYERS = [
     "progress",
     "source",
     "fingerprints",
+    "netcdf",
     "cache",
     "linear",
     "models",

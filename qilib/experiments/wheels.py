@@ -14,7 +14,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from qilib import cache
+from qilib import cache, netcdf
 
 # The reader may have set pip up to install somewhere else, or only into an environment.
 PIP = ("-m", "pip", "install", "--no-user", "--prefix=")
@@ -33,10 +33,7 @@ def dataset(package: str, member: str, sha256: str) -> xr.Dataset:
                     path.write_bytes(content)
             except OSError as error:
                 cache.warn_unsaved(error)
-    with tempfile.TemporaryDirectory() as folder, cache.NETCDF:
-        copy = Path(folder, path.name)
-        copy.write_bytes(content)
-        return xr.load_dataset(copy, engine="netcdf4")
+    return netcdf.decoded(content)
 
 
 def _kept(path: Path, sha256: str) -> bytes | None:

@@ -1,0 +1,40 @@
+"""Datasets as the bytes of a NetCDF file. On Windows, netCDF4 opens only paths in ASCII."""
+
+import json
+import threading
+from typing import Any
+
+import xarray as xr
+
+# The NetCDF library crashes if two threads enter it, even for different files.
+_LOCK = threading.RLock()
+ORDER = "order_of_variables"  # a file that is made in memory sorts them
+# Where each version of HDF5's header holds the file's length.
+LENGTH_AT = {b"HDF\r\n\x1a\n\0": 40, b"HDF\r\n\x1a\n\2": 28}
+
+
+def decoded(content: bytes) -> xr.Dataset:
+    """Return what a file holds."""
+    import netCDF4  # slow to load
+
+    with _LOCK:
+        store = xr.backends.NetCDF4DataStore(netCDF4.Dataset("memory", memory=content))
+        dataset = xr.load_dataset(store, decode_timedelta=False)  # type: ignore[arg-type]
+    order = json.loads(dataset.attrs.pop(ORDER, "[]"))
+    return dataset[order] if order else dataset
+
+
+def encoded(dataset: xr.Dataset, form: Any = "NETCDF4", encoding: dict | None = None) -> bytes:
+    """Return a file that holds a dataset."""
+    import netCDF4
+
+    labelled = dataset.assign_attrs({ORDER: json.dumps(list(dataset.variables))})
+    with _LOCK:
+        file = netCDF4.Dataset("memory", "w", memory=1, format=form)
+        try:
+            labelled.dump_to_store(xr.backends.NetCDF4DataStore(file), encoding=encoding)
+        finally:
+            content = bytes(file.close())
+    if at := LENGTH_AT.get(content[1:9]):  # HDF5 pads its memory to a multiple of 64 kB
+        return content[: int.from_bytes(content[at : at + 8], "little")]
+    return content
