@@ -48,6 +48,7 @@ from .models.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz96
 from .models.user.by_scheme import StepModel
 from .models.user.by_tendencies import CustomModel
 
+__version__: str
 __all__ = [
     "LETKF",
     "Analysis",

@@ -1,6 +1,5 @@
 """Checks of arguments, and the error for a run that blows up."""
 
-import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from numbers import Integral, Real
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
@@ -123,15 +123,14 @@ def fits(name: str, values: int) -> None:
 
 def _memory() -> int:
     """Return the bytes of the machine, or of the container or process if they are limited."""
-    limits = [2**40]
-    with suppress(ImportError, OSError, ValueError):  # Windows tells none of them
+    limits = [psutil.virtual_memory().total]
+    with suppress(ImportError):  # Windows has no such limit
         import resource
 
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     for file in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", file).read_text()))
+            limits.append(int(Path("/sys/fs/cgroup", file).read_text("utf-8")))
     return min(limit for limit in limits if limit > 0)
 
 

@@ -70,7 +70,8 @@ def _redirect(app: Sphinx, failure: Exception | None) -> None:
     for old, new in MOVED.items() if failure is None else ():
         Path(app.outdir, "book", f"{old}.html").write_text(
             f'<!doctype html><meta http-equiv="refresh" content="0; url={new}.html">'
-            f'<title>Moved</title><a href="{new}.html">This page has moved.</a>\n'
+            f'<title>Moved</title><a href="{new}.html">This page has moved.</a>\n',
+            "utf-8",
         )
 
 

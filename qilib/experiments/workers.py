@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +17,7 @@ from typing import Any
 
 import cloudpickle
 import joblib
+import psutil
 from threadpoolctl import threadpool_limits
 
 from qilib import source
@@ -107,8 +108,10 @@ def _on_processes(run: bytes, labels: list[bytes]) -> Iterator[Any]:
 
 def _start(parent: int, moment: Any) -> None:
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
     os.environ.update(WORKER_SETTINGS)

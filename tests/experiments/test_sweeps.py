@@ -110,7 +110,7 @@ def project(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
 
     def write(name, text):
-        (tmp_path / f"{name}.py").write_text(text)
+        (tmp_path / f"{name}.py").write_text(text, "utf-8")
         importlib.invalidate_caches()
 
     yield write
@@ -163,7 +163,6 @@ def test_what_workers_could_not_run_is_run_here(project, monkeypatch, caplog):
     assert errors.values.tolist() == [0.4, 0.2]
 
 
-@pytest.mark.skipif(os.name == "nt", reason="there, workers end only when they have been idle")
 def test_workers_end_with_a_killed_parent(tmp_path):
     script = (
         "import os, time; from qilib.experiments.sweeps import sweep; "

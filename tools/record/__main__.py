@@ -69,7 +69,7 @@ def make(path: Path, size: str, cases: int | None, about: dict[str, Any], again:
     tally = TALLIES / f"{path.parent.name}-{name}.seconds"
     with _counting(tally):
         scores = EXPERIMENTS[name].run(settings)
-    minutes = round(float(tally.read_text()) / 60, 1)
+    minutes = round(float(tally.read_text("utf-8")) / 60, 1)
     nested = {"sizes": json.dumps(canary.sizes([name], size)), "canary": json.dumps(readings)}
     label = labelled(settings, scores, cases)
     own = {"size": size, "label": label, "cases": count, "minutes": minutes}
@@ -122,7 +122,7 @@ def _git(*arguments: str) -> str:
 
 def _processor() -> str:
     with suppress(OSError, IndexError):
-        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+        return re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text("utf-8"))[0]
     return platform.processor() or platform.machine()
 
 
@@ -131,14 +131,14 @@ def _counting(tally: Path) -> Iterator[None]:
     """Keep the seconds spent in a file, so that a resumed run counts them."""
     start, finished = time.monotonic(), threading.Event()
     with suppress(OSError, ValueError):  # nothing was spent before
-        start -= float(tally.read_text())
+        start -= float(tally.read_text("utf-8"))
     tally.parent.mkdir(parents=True, exist_ok=True)
 
     def count() -> None:
         last = False
         while not last:
             last = finished.wait(HEARTBEAT)
-            tally.write_text(f"{time.monotonic() - start:.1f}")
+            tally.write_text(f"{time.monotonic() - start:.1f}", "utf-8")
 
     counter = threading.Thread(target=count, daemon=True)
     counter.start()
