@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-bench
-BIN := $(abspath $(VENV))/bin
+BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-export PATH := $(BIN):$(PATH)
+# Only here is the path absolute: in a command, a space in the folder's name would split it.
+export PATH := $(abspath $(BIN)):$(PATH)
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: bench peers book test test-site test-floors lab lint lock baselines clean
+.PHONY: bench peers book test test-site test-floors test-newest lab lint lock baselines clean
 
 book: $(READY)
 	$(BIN)/jupyter-book build . --warningiserror --keep-going
@@ -19,12 +20,14 @@ test: lint $(VENV)/.optional
 test-site: book
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m browser tests/book/test_site.py
 
-# The library's tests, with the oldest version of each dependency that pyproject.toml allows.
-test-floors: $(VENV)/.uv
-	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv-floors
-	$(BIN)/uv pip install --quiet --python .venv-floors --only-binary :all: \
-		--resolution lowest-direct -e ".[grib,jax,test]"
-	.venv-floors/bin/pytest -q -n auto --maxprocesses 4 --ignore tests/book tests
+# The library's tests, with the oldest or the newest dependencies that pyproject.toml allows.
+test-floors: RESOLUTION := lowest-direct
+test-newest: RESOLUTION := highest
+test-floors test-newest: $(VENV)/.uv
+	$(BIN)/uv venv --quiet --clear --seed --python $(PYTHON) .venv-$@
+	$(BIN)/uv pip install --quiet --python .venv-$@ --only-binary :all: \
+		--resolution $(RESOLUTION) -e ".[grib,jax,test]"
+	.venv-$@/bin/pytest -q -n auto --maxprocesses 4 --ignore tests/book tests
 
 lock: $(VENV)/.uv
 	$(BIN)/python -m tools.lock $(LOCK)
