@@ -7,6 +7,7 @@ so a chapter that has not been run since it last changed is run first.
 import argparse
 import os
 import re
+import subprocess
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
@@ -39,12 +40,17 @@ FOLDED_SOLUTION = re.compile(r"```\{solution\}.*?^```$", re.DOTALL | re.MULTILIN
 
 
 def addresses() -> tuple[str, str]:
-    """Return where pip finds the library, and the folder of the book's pages."""
+    """Return where pip finds this commit of the library, and the folder of the book's pages."""
+    cloned = (chapters.ROOT / ".git").exists()  # and not unpacked from an archive
+    head = ["git", "-C", str(chapters.ROOT), "rev-parse", "HEAD"]
+    commit = subprocess.check_output(head, text=True).strip() if cloned else None
     if repository := os.environ.get("GITHUB_REPOSITORY"):
         owner, name = repository.split("/")
         server = os.environ.get("GITHUB_SERVER_URL", "https://github.com")
-        return f"git+{server}/{repository}", f"https://{owner}.github.io/{name}/book"
-    return f"git+{chapters.ROOT.as_uri()}", (chapters.ROOT / "_build/html/book").as_uri()
+        source = f"git+{server}/{repository}@{commit or os.environ['GITHUB_SHA']}"
+        return source, f"https://{owner}.github.io/{name}/book"
+    here = chapters.ROOT.as_uri()
+    return f"git+{here}@{commit}" if commit else here, (chapters.ROOT / "_build/html/book").as_uri()
 
 
 def plain(notebook: NotebookNode, source: str, site: str, solutions: bool = True) -> NotebookNode:

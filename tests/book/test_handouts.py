@@ -66,7 +66,7 @@ def test_a_handout_keeps_the_exercises_and_drops_their_solutions(path):
     assert "## Summary" in prose(bare)
 
 
-def test_a_download_installs_the_library_and_runs_in_an_empty_folder(tmp_path):
+def test_a_download_installs_the_library_and_runs_in_an_empty_folder(tmp_path, monkeypatch):
     source, empty, python = tmp_path / "source", tmp_path / "empty", tmp_path / "python"
     unwanted = shutil.ignore_patterns("__pycache__")
     shutil.copytree(chapters.ROOT / "qilib", source / "qilib", ignore=unwanted)
@@ -75,17 +75,26 @@ def test_a_download_installs_the_library_and_runs_in_an_empty_folder(tmp_path):
     git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
         subprocess.run([*git, *arguments], check=True, capture_output=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(chapters, "ROOT", source)
+        patch.delenv("GITHUB_REPOSITORY", raising=False)
+        pinned, _ = handouts.addresses()
+    # A later commit must not reach a chapter that was built before it.
+    (source / "qilib/__init__.py").write_text("raise ImportError", "utf-8")
+    subprocess.run(
+        [*git, "commit", "--no-gpg-sign", "-am", "later"], check=True, capture_output=True
+    )
 
     # A Python that has the library's dependencies, as Colab nearly does, but not the library.
     venv.create(python)
     paths = sysconfig.get_paths("venv", {"base": python, "platbase": python})
-    with open(f"{paths['purelib']}/dependencies.pth", "w") as file:
+    with open(f"{paths['purelib']}/dependencies.pth", "w", encoding="utf-8") as file:
         print(sysconfig.get_path("purelib"), file=file)
     offline = {"PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0", "MPLBACKEND": "agg"}
     empty.mkdir()
     shipped = "from qilib import record; record.run('fine', 'losses'); print(record)"
     for name in ("introduction", "by-hand"):
-        notebook = plain(chapters.ROOT / f"book/{name}.ipynb", f"git+{source.as_uri()}")
+        notebook = plain(chapters.ROOT / f"book/{name}.ipynb", pinned)
         code = "\n".join(cell.source for cell in chapters.code_cells(notebook))
         command = [f"{paths['scripts']}/python", "-I", "-c", f"{code}\n{shipped}"]
         run = subprocess.run(
