@@ -351,3 +351,31 @@ def test_pure_diffusion_is_its_own_flipped_step_but_not_its_own_inverse():
     np.testing.assert_array_equal(model.backcast(X, 3), model.forecast(X, 3))
     with pytest.raises(ValueError, match="runs forward"):
         model.backcast(X, 3, "exact")
+
+
+def test_solving_inverts_a_shift_or_says_that_it_did_not_converge():
+    def back(size):
+        model, dy = (
+            qilib.StepModel(lambda x: np.roll(x, 1), size, 1.0, backward="solve"),
+            np.eye(size)[3],
+        )
+        return model.linearize(dy, 1).quasi_inverse() @ dy
+
+    np.testing.assert_allclose(back(100), np.eye(100)[2], atol=1e-8)
+    with pytest.raises(ValueError, match=r"did not converge.*shift"):
+        back(1000)
+
+
+@pytest.mark.parametrize("depth", [0, 1, 2])
+@pytest.mark.parametrize("rates", [[0.1, 0.2, 0.3], 0.1])
+def test_a_rounded_constant_is_noticed_however_deeply_it_is_compiled(depth, rates):
+    jax = pytest.importorskip("jax")
+    rates = jax.numpy.array(rates, "float32")
+
+    def step(x):
+        return x - rates * x
+
+    for _ in range(depth):
+        step = jax.jit(lambda x, inner=step: inner(x))
+    with pytest.warns(UserWarning, match="single precision"):
+        qilib.StepModel(step, 3, 0.1, derivative="jax").forecast(np.ones(3), 1)

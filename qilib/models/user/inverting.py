@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from qilib.checks import Array
 from qilib.linear.stepping import BACKWARD, FORWARD, Levels, Signs, Stepper
 
-TOLERANCE, LONGEST_BASIS, RESTARTS = 1e-9, 60, 5
+TOLERANCE, RESTARTS = 1e-9, 5
 
 
 def solving(steppers: Callable[[Signs], Stepper], signs: Signs) -> Stepper:
@@ -45,12 +45,14 @@ def _solved(step: Callable[[Levels], Levels], levels: Levels) -> Levels:
     matrix = LinearOperator((size, size), lambda dx: np.array(step((dx.ravel(),))[0]), dtype=float)
 
     def solve(dy: Array) -> Array:
-        basis = min(size, LONGEST_BASIS)
+        basis = size if size <= 500 else 60  # with a whole basis GMRES is exact
         dx, failed = gmres(matrix, dy, rtol=TOLERANCE, restart=basis, maxiter=RESTARTS)
         if failed:
             raise ValueError(
-                "backward='solve' could not invert the step's tangent, which loses or all but "
-                "loses some directions. Give a backward step, or use Sensitivity's adjoint methods"
+                f"backward='solve' could not invert the step's tangent: GMRES did not converge in "
+                f"{RESTARTS * basis} iterations. Either the step all but loses some directions, or "
+                "it moves things too far, as a shift does. Give a backward step, or use "
+                "Sensitivity's adjoint methods"
             )
         return dx
 

@@ -50,7 +50,7 @@ class Trace:
                     f"arrays and no branch on their values. {str(error).splitlines()[0]}"
                 ) from error
         self._text = re.sub("0x[0-9a-f]+", "", str(self._traced.jaxpr))
-        self._constants = list(_constants(self._traced))
+        self._constants = [digest(one.tobytes()) for one in _constants(self._traced)]
 
     def is_same(self, other: "Trace") -> bool:
         """Say whether two traces compute the same."""
@@ -60,7 +60,7 @@ class Trace:
         """Return the function with its tangent and transpose, for use inside `compiled`."""
         jax, name = require_jax(), self.name
         constants = [c.copy() if isinstance(c, np.ndarray) else c for c in self._traced.consts]
-        single = [np.asarray(c) for c in constants if getattr(c, "dtype", None) == np.float32]
+        single = [c.ravel() for c in _constants(self._traced) if c.dtype == np.float32]
         if any((c.view(np.uint32) & 0xFF).any() for c in single):  # so it was rounded
             warnings.warn(
                 f"{name} uses an array in single precision, which is JAX's default: make its "
@@ -99,14 +99,15 @@ class Trace:
         return Term(value, tangent, reverse)
 
 
-def _constants(part: Any) -> Iterator[Any]:
-    """Yield the contents of the arrays that a trace holds, at any depth."""
+def _constants(part: Any) -> Iterator[np.ndarray]:
+    """Yield the arrays that a trace holds, at any depth."""
     jax = require_jax()
     for constant in getattr(part, "consts", ()):
         if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
             constant = jax.random.key_data(constant)
-        yield digest(np.asarray(constant).tobytes())
+        yield np.asarray(constant)
     for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
+        yield from (np.asarray(one.val) for one in equation.invars if hasattr(one, "val"))
         for inner in jax.tree.leaves(equation.params):
             yield from _constants(inner)
 
