@@ -207,6 +207,26 @@ class Model(ABC):
         """The length of each axis that closes on itself, and 0 for one with ends."""
         return None
 
+    def _radius_holding(self, directions: float) -> float:
+        """Return the radius of a taper that holds about so many growing directions.
+
+        It is infinite if the whole model has no more than that, or if nobody knows.
+        """
+        return math.inf
+
+    def _require_resolved(self, name: str, x: Array, dx: Array) -> None:
+        """Refuse perturbations so small that the difference of two forecasts would be rounding."""
+        least = 100 * self._epsilon(x.reshape(-1, self.size)[0]) * np.sqrt(self.energy(x))
+        if (np.sqrt(self.energy(dx)) <= least).any():
+            raise ValueError(
+                f"{name} must be larger: at this model's precision, a root energy under "
+                f"{np.max(least):.1g} is lost in rounding"
+            )
+
+    def _epsilon(self, x: Array) -> float:
+        """Return the relative rounding of a step from ``x``."""
+        return float(np.finfo(float).eps)
+
     def _restarting(self, steps: int) -> tuple["Model", int]:
         """Return the model and steps that cover this period stably, however often it restarts."""
         return self, steps

@@ -119,6 +119,10 @@ class Lorenz96(_Quadratic, Ring):
     def _drag(self) -> list[float]:
         return [1.0] * self.n
 
+    def _radius_holding(self, directions: float) -> float:
+        # In full chaos a third of the directions grow. A taper is 2.5 radii wide.
+        return 3 * directions / 2.5 if self.forcing >= 6 and directions < self.n / 3 else np.inf
+
     def _shares_leading_entries(self, other: Model) -> bool:
         return other.size == self.size or (
             isinstance(other, TwoScaleLorenz96) and other.n == self.n
@@ -171,6 +175,9 @@ class TwoScaleLorenz96(_Quadratic, Ring):
     def _positions(self) -> Array:
         sites = self._slow._positions
         return np.vstack([sites, sites.repeat(self.fast, axis=0)])
+
+    def _radius_holding(self, directions: float) -> float:
+        return self._slow._radius_holding(directions)
 
     @property
     def _slow(self) -> Lorenz96:

@@ -66,3 +66,28 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qilib.Atmosphere(15, 5, precision="single"),
+        qilib.StepModel(lambda x: np.float32(1.1 * x), 3, 1.0, check=False),
+    ],
+)
+def test_a_perturbation_that_single_precision_would_lose_is_refused(model):
+    x = model.initial_state(spin_up=3)
+    dx = qilib.bred_vectors(model, x, 6, 1, 0.1).vectors[0]
+    with pytest.raises(ValueError, match=r"amplitude must be larger.*precision"):
+        qilib.bred_vectors(model, x, 6, 1, 1e-6)
+    with pytest.raises(ValueError, match=r"dx must be larger.*precision"):
+        qilib.nonlinearity(model, x, 1e-5 * dx, 6)
+
+
+def test_the_least_amplitude_that_is_allowed_breeds_as_double_precision_does():
+    x = qilib.Atmosphere(15, 5).initial_state()
+    single, double = (
+        qilib.bred_vectors(qilib.Atmosphere(15, 5, precision=precision), x, 6, 4, 5e-3).growth
+        for precision in ("single", "double")
+    )
+    np.testing.assert_allclose(single, double, rtol=0.01)

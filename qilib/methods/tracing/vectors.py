@@ -171,6 +171,7 @@ def bred_vectors(
     if not model.energy(vectors).all():
         raise ValueError("start must hold no zero vector")
     vectors = amplitude * vectors / np.sqrt(model.energy(vectors))[:, None]
+    model._require_resolved("amplitude", x, vectors)
     growth = np.empty((checks.count("cycles", cycles, len(vectors)), len(vectors)))
     model, steps = model._restarting(steps)
     for cycle in range(cycles):

@@ -90,6 +90,7 @@ def nonlinearity(model: Model, x: ArrayLike, dx: ArrayLike, steps: int, every: i
         Θ at each time, starting with 0.
     """
     x, dx = checks.states("x", x, model.size), checks.states("dx", dx, model.size)
+    model._require_resolved("dx", x, dx)
     starts = np.array(np.broadcast_arrays(x, x + dx, x - dx))
     control, plus, minus = np.moveaxis(model.trajectory(starts, steps, every), 1, 0)
     lengths = np.sqrt(model.energy(plus - control)) + np.sqrt(model.energy(minus - control))

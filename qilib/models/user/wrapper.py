@@ -161,6 +161,11 @@ class OwnModel(Model):
         remembered = ("_steppers", "_traces", "_vetted")
         return {name: value for name, value in vars(self).items() if name not in remembered}
 
+    def _epsilon(self, x: Array) -> float:
+        y = self.forecast(x * (1 + 1e-9), 1)
+        with np.errstate(over="ignore"):
+            return float(np.finfo("f4" if (y == y.astype("f4")).all() else "f8").eps)
+
     def _rms(self, dx: Array) -> float:
         return float(np.sqrt(self.norm.squared(dx).mean() / self.size))
 
