@@ -1,6 +1,8 @@
 """Checks of arguments, and the error for a run that blows up."""
 
-from collections.abc import Collection, Sequence
+import sys
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
@@ -36,6 +38,29 @@ def finite_array(name: str, values: ArrayLike) -> Array:
     return array
 
 
+def reported(name: str, values: ArrayLike) -> Array:
+    """Return observed values as float64, with NaN where there is none."""
+    array = real_array(name, values)
+    if np.isinf(array).any():
+        raise ValueError(f"{name} must be finite, or NaN where there is none")
+    return array
+
+
+def valid_range(labels: Mapping, packing: Mapping, sample: Callable[[], Array]) -> Array:
+    """Return the bounds that CF attributes set, unless a change of units has left them behind."""
+    ends = [labels.get("valid_min", -np.inf), labels.get("valid_max", np.inf)]
+    ends, none = labels.get("valid_range", ends), np.array([-np.inf, np.inf])
+    if np.shape(ends) != (2,) or not all(isinstance(e, Real) for e in ends) or np.isinf(ends).all():
+        return none
+    bounds = np.array(ends, dtype=float)
+    # CF gives the range of packed data in packed units, but NCEP's files give real ones.
+    if any(isinstance(end, Integral) for end in ends):
+        bounds = np.sort(bounds * packing.get("scale_factor", 1.0) + packing.get("add_offset", 0.0))
+    bounds += [-1e-6, 1e-6] * np.abs(bounds)  # for rounding in the unpacking
+    values = sample()
+    return none if np.mean((values < bounds[0]) | (values > bounds[1])) > 0.5 else bounds
+
+
 def _unmasked(name: str, values: Any) -> np.ndarray:
     """Do what `numpy.asarray` does, which silently uncovers whatever lies under a mask."""
     if hasattr(values, "data_vars"):
@@ -65,6 +90,9 @@ def _unmasked(name: str, values: Any) -> np.ndarray:
             missing |= np.isin(data, np.asarray(labels[fill]).astype(data.dtype))
     if hasattr(values, "attrs") and {"scale_factor", "add_offset"} & set(labels):
         data = data * float(labels.get("scale_factor", 1)) + float(labels.get("add_offset", 0))
+    if hasattr(values, "attrs") and data.size:
+        low, high = valid_range(labels, {**getattr(values, "encoding", {}), **labels}, lambda: data)
+        missing = missing | (data < low) | (data > high)
     return np.where(missing, np.nan, data) if missing.any() else data
 
 
@@ -173,3 +201,11 @@ def instance(name: str, value: Any, kind: type[Kind]) -> Kind:
 def generator(seed: Any) -> np.random.Generator:
     """Return the random generator for a ``seed`` argument."""
     return np.random.default_rng(integer("seed", seed, minimum=0))
+
+
+def warn(warning: Warning) -> None:
+    """Warn at the line that called the library."""
+    frame, level, ours = sys._getframe(), 1, ("qilib.", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

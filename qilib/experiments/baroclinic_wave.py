@@ -40,4 +40,4 @@ def baroclinic_jet(truncation: int, levels: int, bump: float = 1.0) -> tuple[Atm
     fields["temperature"] = zero + mean + shear / GAS_CONSTANT * (2 * jet * curvature + rotation)
     ground = fields["orography"] + surface_jet * (surface_jet * curvature + rotation) / GRAVITY
     model = replace(flat, orography=ground)
-    return model, model.from_sigma_levels(fields)
+    return model, model.from_sigma_levels(fields.assign(orography=ground))

@@ -20,7 +20,7 @@ from qilib.models.atmosphere.files import increments, output, reading, transfer
 from qilib.models.atmosphere.layout import Layout, layout_of
 from qilib.models.atmosphere.members import MemberByMember
 from qilib.models.atmosphere.physics import Physics
-from qilib.models.atmosphere.regions import Region
+from qilib.models.atmosphere.regions import SURFACE_KM, Region
 from qilib.models.base import Model, leading_dims
 from qilib.models.schemes.leapfrog import Leapfrog
 
@@ -31,7 +31,6 @@ SPIN_UP_DAYS, SPIN_UP_TRUNCATION, ADJUSTMENT_DAYS = 120, 21, 15
 # Steps. A run starts with a forward step, which amplifies waves. At T21 and T31, runs of two steps
 # in succession blow up within a week, and runs of three last.
 SHORTEST_RUN = 4
-COLDEST = 50.0  # K
 LARGEST_SPIN = 1e-3  # s⁻¹ in one harmonic of vorticity or divergence: fifty times the jet stream's
 
 
@@ -206,7 +205,8 @@ class Atmosphere(Model):
             0.1°, and on 4 to 200 pressure levels that span 850 to 300 hPa. Hybrid and σ levels are
             refused. Values may be missing below the ground. Sea-level pressure, or surface
             pressure with orography, can stand in for the heights. A `MoistAtmosphere` also takes
-            specific or relative humidity, and makes up a usual amount where there is none.
+            specific or relative humidity or a mixing ratio. It interpolates a missing level of
+            that, and makes up a usual amount if the file has none.
         initialize : bool
             Whether to damp gravity waves with `digital_filter`.
 
@@ -238,7 +238,8 @@ class Atmosphere(Model):
         -------
         xarray.Dataset
             What to add to the file's wind, temperature, height, and surface and sea-level pressure.
-            Above the model's top level the change of wind and temperature fades with pressure.
+            A moist model changes each kind of humidity in the file too, but never to below zero.
+            Above the model's top level the changes, but for that of height, fade with pressure.
         """
         self._require_whole(x := checks.vector("x", x, self.size))
         pair = np.array([x, x + checks.vector("dx", dx, self.size)])
@@ -265,9 +266,11 @@ class Atmosphere(Model):
         """Invert `to_xarray` for one state, from "u", "v", "temperature" and "surface_pressure".
 
         A moist model needs "humidity" too. The fields must be on this model's own levels and grid,
-        in any order.
+        in any order. If their "orography" is not the model's, they are moved onto its ground, as by
+        `state_from`.
         """
-        return transfer.from_own_grid(self._layout, fields)
+        ground = self._layout.sphere.to_grid(self._height[:, None])[0]
+        return transfer.from_own_grid(self._layout, ground, fields)
 
     def from_model(self, other: Model, x: ArrayLike) -> Array:
         """Return vectors (..., other.size) of an atmosphere with the same levels, linearly.
@@ -296,7 +299,7 @@ class Atmosphere(Model):
 
     def _require_whole(self, x: Array) -> None:
         # The first harmonic is the global mean.
-        if (coldest := x[..., self._layout.temperature].min()) < COLDEST:
+        if (coldest := x[..., self._layout.temperature].min()) < transfer.COLDEST:
             raise ValueError(
                 f"x must be a whole state, but has a level at a mean of {coldest:.3g} K. For a "
                 "perturbation, use to_xarray or from_model, or subtract the results for two states"
@@ -304,6 +307,14 @@ class Atmosphere(Model):
 
     def _with_humidity_of(self, dataset: xr.Dataset, x: Array) -> Array:
         return x
+
+    def _radius_holding(self, directions: float) -> float:
+        # A rule of thumb, from the radii that work: three directions grow for every two harmonics.
+        share = directions / (1.5 * self._layout.sphere.count)
+        return float(np.sqrt(share * SURFACE_KM / (2 * np.pi))) if share < 1 else np.inf
+
+    def _epsilon(self, x: Array) -> float:
+        return float(np.finfo(self.precision).eps)
 
     def _restarting(self, steps: int) -> tuple[Model, int]:
         if steps >= SHORTEST_RUN:

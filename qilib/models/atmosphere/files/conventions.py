@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from numbers import Integral, Real
 
 import numpy as np
 import xarray as xr
 
+from qilib import checks
 from qilib.checks import Array
 from qilib.models.atmosphere.files import units
-from qilib.models.atmosphere.files.regridding import AXES, on_global_grid
+from qilib.models.atmosphere.files.regridding import AXES, is_axis, on_global_grid
 
 # CF standard names first, then the usual names in the centres' own files.
 ON_LEVELS = {
@@ -20,7 +20,8 @@ ON_LEVELS = {
 }
 HUMIDITY = {
     "specific_humidity": "specific_humidity q hus shum spfh spfhprs qv sphum humidity",
-    "relative_humidity": "relative_humidity r rh hur rhum rhprs relhum",
+    "relative_humidity": "relative_humidity r rh hur rhum rhprs relhum humidity",
+    "mixing_ratio": "humidity_mixing_ratio water_vapor_mixing_ratio mixing_ratio mixr mr qvapor",
 }
 GROUND = "surface_altitude surface_geopotential orography orog hgtsfc phis geopotential_at_surface"
 AT_SURFACE = {
@@ -114,19 +115,9 @@ def read(field: xr.DataArray) -> Array:
 
 
 def _with_valid_range(field: xr.DataArray, encoding: dict, sample: xr.DataArray) -> xr.DataArray:
-    """Note a field's valid range for `read`, unless a change of units has left it behind."""
-    ends = [field.attrs.get("valid_min", -np.inf), field.attrs.get("valid_max", np.inf)]
-    ends = list(np.ravel(field.attrs.get("valid_range", ends)))
-    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or np.isinf(ends).all():
-        return field
-    scale, offset = encoding.get("scale_factor", 1.0), encoding.get("add_offset", 0.0)
-    # CF gives the range of packed data in packed units, but NCEP's files give real ones.
-    packed = any(isinstance(end, Integral) for end in ends)
-    low, high = sorted(float(end) * scale + offset if packed else float(end) for end in ends)
-    slack = 1e-6 * np.abs([low, high])  # for rounding in the unpacking
-    bounds = {VALID: (low - slack[0], high + slack[1])}
-    is_stale = np.isnan(read(sample.assign_attrs(bounds))).mean() > 0.5
-    return field if is_stale else field.assign_attrs(bounds)
+    """Note a field's valid range for `read`."""
+    bounds = checks.valid_range(field.attrs, encoding, lambda: read(sample))
+    return field.assign_attrs({VALID: bounds})
 
 
 def _named(dataset: xr.Dataset, quantity: str) -> list[str]:
@@ -202,8 +193,7 @@ def _meaning(field: xr.DataArray) -> str:
 
 def _other_axes(field: xr.DataArray) -> list[str]:
     def is_horizontal(dim: str) -> bool:
-        labels = (dim, field[dim].attrs.get("standard_name"), field[dim].attrs.get("units"))
-        return any(p.fullmatch(str(label).lower()) for p in AXES.values() for label in labels)
+        return any(is_axis(pattern, dim, field[dim].attrs) for pattern in AXES.values())
 
     return [str(dim) for dim in field.dims if not is_horizontal(str(dim))]
 

@@ -5,7 +5,8 @@ import xarray as xr
 
 from qilib.checks import Array
 from qilib.models.atmosphere.constants import GAS_CONSTANT, GRAVITY, REFERENCE_PRESSURE
-from qilib.models.atmosphere.files import conventions, output
+from qilib.models.atmosphere.files import conventions, humidity, output
+from qilib.models.atmosphere.files.humidity import Humidity
 from qilib.models.atmosphere.files.reading import POSSIBLE, PressureLevels
 from qilib.models.atmosphere.files.regridding import Regridder, with_named_axes
 from qilib.models.atmosphere.layout import Layout
@@ -14,7 +15,11 @@ from qilib.models.atmosphere.layout import Layout
 def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array) -> xr.Dataset:
     """Return the second of two states (2, size) less the first; see `Atmosphere.increment_on`."""
     data, top = PressureLevels(dataset), REFERENCE_PRESSURE * layout.sigma[0]
-    pressures = np.unique(np.concatenate([field["pressure"] for field in data.fields.values()]))
+    wet = [
+        one for one in (humidity.found(data) if layout.moist else ()) if isinstance(one, Humidity)
+    ]
+    fields = [*data.fields.values(), *(one.field for one in wet)]
+    pressures = np.unique(np.concatenate([field["pressure"] for field in fields]))
     both = output.dataset(layout, height, pair, ("state",), np.maximum(pressures, top) / 100)
     change = {name: np.diff(both[name].values, axis=0)[0] for name in data.fields}
     # The model knows nothing above its top level, so there the change fades with pressure.
@@ -32,6 +37,19 @@ def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array
         whole, (low, high) = factor * data.dataset[name] + offset, POSSIBLE[quantity]
         spread = _like(layout, data.dataset[name], values, [axis], quantity in ("u", "v"))
         increments[name] = spread * ((whole > low) & (whole < high)).values  # spare fill values
+    for one in wet:
+        old = data.dataset[name := str(one.field.name)]
+        ends = one.of_state(
+            both["humidity"].values, both["temperature"].values, pressures[:, None, None]
+        )
+        values = ((ends[1] - ends[0]) * fade)[np.searchsorted(pressures, one.field["pressure"])]
+        axis = str(conventions.pressure_axis(data.dataset, name))
+        spread = _like(layout, old, values, [axis])
+        # The file may be drier than the model, and cannot lose more than it has.
+        spread.values = np.where(
+            one.is_possible(old.values), np.maximum(spread.values, -np.maximum(old.values, 0)), 0
+        )
+        increments[name] = spread
     for quantity in ("surface_pressure", "sea_level_pressure"):
         if (surface := conventions.find(data.dataset, quantity)) is not None:
             old = data.dataset[surface.name]
@@ -39,7 +57,7 @@ def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array
 
     def labelled(name: str, increment: xr.DataArray) -> tuple:
         units = {key: value for key, value in dataset[name].attrs.items() if key == "units"}
-        return increment.dims, increment.values, {"long_name": f"change of {name}"} | units
+        return dataset[name].dims, increment.values, {"long_name": f"change of {name}"} | units
 
     variables = {name: labelled(name, one) for name, one in increments.items()}
     attributes = {"format_version": output.FORMAT_VERSION}

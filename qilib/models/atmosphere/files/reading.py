@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from qilib.models.atmosphere.constants import (
 from qilib.models.atmosphere.files import conventions, units
 from qilib.models.atmosphere.files.conventions import find, read
 from qilib.models.atmosphere.files.output import bracket
-from qilib.models.atmosphere.files.regridding import Regridder
+from qilib.models.atmosphere.files.regridding import Regridder, on_own_axes
 from qilib.models.atmosphere.files.units import conversion, log
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.resting import EXPONENT, pressure_ratio
@@ -40,7 +40,8 @@ class PressureLevels:
         if not isinstance(dataset, xr.Dataset):
             raise ValueError(f"dataset must be an xarray.Dataset, not {type(dataset).__name__}")
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-            self.dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+            decoded = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        self.dataset = on_own_axes(decoded)
         found = {name: find(self.dataset, name) for name in conventions.ON_LEVELS}
         for name in ("u", "v", "temperature"):
             if found[name] is None:
@@ -119,20 +120,19 @@ class PressureLevels:
 
     def levels(self) -> Iterator[dict[str, Array]]:
         """Yield the fields in SI units from the top down, extrapolated where below the ground."""
-        ground = self.surface("surface_pressure")
+        ground = self.ground
         above: dict[str, Array] = {}
         buried = dict.fromkeys(self.fields, np.array(False))
         for index, pressure in enumerate(self.pressure):
             raw = {name: read(f.sel(pressure=pressure)) for name, f in self.fields.items()}
             level = {name: a * raw[name] + b for name, (a, b) in self.units.items()}
-            aloft = pressure < (HIGHEST_GROUND if ground is None else ground - GROUND_MARGIN)
             before = self.pressure[index - 1]
             for name, values in level.items():
                 missing = ~((values > POSSIBLE[name][0]) & (values < POSSIBLE[name][1]))
-                if (missing & (aloft | (not above))).any():
-                    raise self._holes(name, pressure)
+                if missing.any() and not (above and self.may_be_buried(missing, pressure)):
+                    raise holes(self.fields[name], pressure)
                 if (buried[name] & ~missing).any():
-                    raise self._holes(name, before)
+                    raise holes(self.fields[name], before)
                 buried[name] = missing
             if above:
                 expected = _lowered(above, pressure / before)
@@ -147,11 +147,19 @@ class PressureLevels:
                     level[name] = np.where(missing, expected[name], level[name])
             yield (above := level)
 
-    def _holes(self, name: str, pressure: float) -> ValueError:
-        return ValueError(
-            f"{self.fields[name].name} has holes above the ground, or impossible values, at "
-            f"{pressure / 100:g} hPa: fill them, or drop that level"
-        )
+    @cached_property
+    def ground(self) -> Array | None:
+        """The surface pressure in Pa, if it is present."""
+        return self.surface("surface_pressure")
+
+    def may_be_buried(self, missing: np.ndarray, pressure: float) -> bool:
+        """Say whether the ground can account for what is missing on one level."""
+        if self.ground is not None and self.ground.shape == missing.shape:
+            return not (missing & (pressure < self.ground - GROUND_MARGIN)).any()
+        # A generous bound on the share of the Earth's area that reaches this level.
+        most = (pressure / 950e2) ** 7 if pressure >= HIGHEST_GROUND else 0
+        areas = np.sin(np.pi * (np.arange(len(missing)) + 0.5) / len(missing))
+        return bool(np.average(missing.mean(axis=1), weights=areas) <= most)
 
     def _check_meaning(self) -> None:
         """Refuse values that give away a mislabelled axis or field."""
@@ -210,6 +218,14 @@ class PressureLevels:
     def wind_has_units(self) -> bool:
         """Whether the file says what the wind is measured in."""
         return all(units.stated(self.fields[name]) for name in ("u", "v"))
+
+
+def holes(field: xr.DataArray, pressure: float) -> ValueError:
+    """Return the refusal of a level that lacks values in the air."""
+    return ValueError(
+        f"{field.name} has holes above the ground, or impossible values, at "
+        f"{pressure / 100:g} hPa: fill them, or drop that level"
+    )
 
 
 def orography(dataset: xr.Dataset) -> xr.DataArray | None:

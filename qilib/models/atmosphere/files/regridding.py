@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,12 +16,35 @@ AXES = {
     "longitude": re.compile(r"(g\d+_)?lon(s|gitude)?(_?\d+)?|degrees?[ _]?e(ast)?"),
 }
 MOST_POINTS = 6_500_000
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+
+
+def on_own_axes(data: Data) -> Data:
+    """Where latitude and longitude are coordinates along other axes, make them the axes."""
+    swaps: dict = {}
+    for pattern in AXES.values():
+        lines = [
+            (key, one.dims[0])
+            for key, one in getattr(data, "variables", data.coords).items()
+            if one.ndim == 1 and is_axis(pattern, key, one.attrs)
+        ]
+        if len(lines) == 1:
+            swaps[lines[0][1]] = lines[0][0]
+    # Two that share one axis list scattered points.
+    return data.swap_dims(swaps) if len(swaps) == 2 and set(swaps) != set(swaps.values()) else data
+
+
+def is_axis(pattern: re.Pattern, name: Hashable, attrs: dict) -> bool:
+    """Say whether a coordinate's labels match one of `AXES`."""
+    labels = name, attrs.get("standard_name"), attrs.get("units")
+    return any(pattern.fullmatch(str(label).lower()) for label in labels)
 
 
 def with_named_axes(name: str, field: xr.DataArray) -> xr.DataArray:
     """Call the horizontal axes "latitude" and "longitude", whatever the file called them."""
     if not isinstance(field, xr.DataArray):
         raise ValueError(f"{name} must be an xarray.DataArray with latitude and longitude")
+    field = on_own_axes(field)
     for axis in AXES:
         if len(found := _axes_of(name, field, axis)) != 1:
             raise ValueError(
@@ -37,6 +61,7 @@ def with_named_axes(name: str, field: xr.DataArray) -> xr.DataArray:
 
 def renamed(name: str, field: xr.DataArray) -> xr.DataArray:
     """Do what `with_named_axes` does, for whichever of the two axes a field has."""
+    field = on_own_axes(field)
     for axis in AXES:
         if len(found := _axes_of(name, field, axis)) == 1 and found != [axis]:
             field = field.drop_vars(axis, errors="ignore").rename({found[0]: axis})
@@ -46,13 +71,13 @@ def renamed(name: str, field: xr.DataArray) -> xr.DataArray:
 def _axes_of(name: str, field: xr.DataArray, axis: str) -> list[Hashable]:
     found = []
     for dim in (dim for dim in getattr(field, "dims", ()) if dim in field.coords):
-        standard, units = (str(field[dim].attrs.get(k, "")) for k in ("standard_name", "units"))
+        standard = str(field[dim].attrs.get("standard_name"))
         if standard.startswith(("grid_l", "projection_")):
             raise ValueError(
                 f"{name} is on a rotated or projected grid ({dim} is {standard}): "
                 "regrid it to true latitudes and longitudes"
             )
-        if any(AXES[axis].fullmatch(label.lower()) for label in (str(dim), standard, units)):
+        if is_axis(AXES[axis], dim, field[dim].attrs):
             found.append(dim)
     return found
 
