@@ -52,6 +52,7 @@ bench: $(PEERS)/.ready
 	$(PEERS)/bin/python -m benchmarks.own_model
 	MPLBACKEND=agg $(PEERS)/bin/python -m benchmarks.enkf
 	MPLBACKEND=agg $(PEERS)/bin/python -m benchmarks.letkf
+	$(PEERS)/bin/python -m benchmarks.inflation
 	$(PEERS)/bin/python -m benchmarks.moist
 	$(PEERS)/bin/python -m benchmarks.real_weather $(ANALYSES)
 

@@ -21,6 +21,7 @@ from .methods.globe.scores import anomaly_correlation, area_mean, rms
 from .methods.globe.stations import Stations
 from .methods.observing.networks import Network
 from .methods.observing.observations import Observations
+from .methods.observing.screening import GrossErrorWarning
 from .methods.statistics import Estimate, estimate_mean
 from .methods.tracing.growing import growing_window
 from .methods.tracing.iterated import iterated_cycle
@@ -64,6 +65,7 @@ __all__ = [
     "Estimate",
     "Evidence",
     "FilterDivergenceWarning",
+    "GrossErrorWarning",
     "Lorenz63",
     "Lorenz96",
     "Model",

@@ -19,6 +19,13 @@ def targeted(strategy):
     return qilib.twin_experiment(MODEL, network, qilib.Replacement(), 2, strategy=strategy)
 
 
+def many_members():
+    air = qilib.Atmosphere(5, 2)
+    maps = qilib.SensitiveAreas(air, np.zeros((2, air.size)))
+    maps._ensemble = np.broadcast_to(0.0, (10**8, air.size))
+    return maps
+
+
 CALLS = [
     ("n", lambda: qilib.Lorenz96(HUGE)),
     ("n", lambda: qilib.Burgers(HUGE)),
@@ -29,6 +36,8 @@ CALLS = [
     ("steps", lambda: MODEL.linearize(X, HUGE)),
     ("members", lambda: qilib.twin_experiment(MODEL, NETWORK, qilib.EnKF(HUGE), 10)),
     ("cycles", lambda: qilib.twin_experiment(MODEL, NETWORK, qilib.Replacement(), HUGE)),
+    ("radius", lambda: qilib.analyse(WIDE, NETWORK, qilib.LETKF(2, 1e5), np.eye(2, 10**6), [])),
+    ("ensemble", lambda: many_members().ensemble_transform(qilib.Region(0, 60))),
     ("cycles", lambda: qilib.bred_vectors(MODEL, X, 1, HUGE, 0.1)),
     ("count", lambda: qilib.bred_vectors(MODEL, X, 1, 1, 0.1, count=HUGE)),
     ("count", lambda: qilib.lyapunov_exponents(WIDE, np.ones(10**6), 1, count=10**6)),

@@ -112,7 +112,7 @@ class Settings(Sized):
         each_step = self.noise / np.sqrt(self.network.every)
         noise = each_step * self.world.method.covariance.square_root if self.noise else 0.0  # type: ignore[union-attr]
         options = {"depth": self.depth, "relaxation": self.relaxation, "noise": noise}
-        return LETKF(self.members, self.radius, **options)  # type: ignore[arg-type]
+        return LETKF(self.members, self.radius, 1.0, **options)  # type: ignore[arg-type]
 
     @property
     def case_days(self) -> range:

@@ -135,7 +135,7 @@ class Settings(Sized):
         """The analysis."""
         if self.assimilation == "replacement":
             return Replacement()
-        return EnKF(self.members, noise=self.noise, surprise=self.surprise)
+        return EnKF(self.members, 1.0, self.noise, surprise=self.surprise)
 
     def network(self, divisor: float = 1) -> Network:
         """Return the network whose observation error is 0.2 / ``divisor``."""

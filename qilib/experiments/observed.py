@@ -15,7 +15,8 @@ from qilib.checks import Array
 from qilib.experiments.sizes import Preferred, Sized
 from qilib.linear.norms import Norm
 from qilib.linear.stepping import FORWARD
-from qilib.methods.cycling.cycles import Cycle, assimilate
+from qilib.methods.cycling.analysis_step import Cycle
+from qilib.methods.cycling.cycles import assimilate
 from qilib.methods.cycling.filters import ThreeDVar
 from qilib.methods.cycling.nature import Nature
 from qilib.methods.cycling.twin import follow, streams
@@ -293,7 +294,8 @@ def _control(settings: Settings) -> xr.Dataset:
     first, *truth = _truth(settings.nature, settings.truncation, cycles)
     cycle = Cycle(settings.model, settings.network, settings.method, streams(0)[0])
     keep = ("truth", "analysis", "observations")
-    return follow(cycle, first, zip(truth, truth, strict=True), cycles, 0, keep)
+    start_error = np.mean(cycle.batch.weights**-0.5) / 10  # the spin-up forgets it
+    return follow(cycle, first, zip(truth, truth, strict=True), cycles, 0, keep, None, start_error)
 
 
 def _truth(nature: Atmosphere, truncation: int, cycles: int) -> list[Array]:

@@ -1,5 +1,6 @@
 """A reader's own analysis, beside the built-in ones that it imitates."""
 
+import doctest
 import pickle
 
 import numpy as np
@@ -68,3 +69,13 @@ def test_a_square_root_filter_does_about_as_well_as_the_enkf():
 def test_a_wrong_analysis_is_named(analyse, message):
     with pytest.raises(ValueError, match=message):
         qilib.assimilate(MODEL, qilib.Network(), qilib.CustomMethod(analyse), X, [X])
+
+
+def test_the_documented_example_nudges_its_sites_and_refuses_a_network_without_any():
+    scope, model = {"qilib": qilib}, qilib.Lorenz63()
+    for example in doctest.DocTestParser().get_examples(qilib.CustomMethod.__doc__):
+        exec(example.source, scope)
+    given = scope["method"], np.zeros(3), [1.0]
+    np.testing.assert_allclose(qilib.analyse(model, qilib.Network([1]), *given), [0, 0.3, 0])
+    with pytest.raises(ValueError, match="sites"):
+        qilib.analyse(model, qilib.Network(operator=np.eye(3)[:1]), *given)

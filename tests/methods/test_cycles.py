@@ -102,7 +102,7 @@ def test_every_method_and_strategy_meets_the_same_truth_and_noise():
 
 def test_a_filter_that_loses_the_truth_warns_and_one_that_explodes_raises():
     with pytest.warns(qilib.FilterDivergenceWarning, match="lost the truth"):
-        qilib.twin_experiment(MODEL, NETWORK, qilib.EnKF(members=5), 400)
+        qilib.twin_experiment(MODEL, NETWORK, qilib.EnKF(5, inflation=1), 400)
     with pytest.raises(qilib.BlowUpError, match=r"EnKF blew up in cycle \d+.*less inflation"):
         qilib.twin_experiment(MODEL, qilib.Network([0]), qilib.EnKF(inflation=5.0), 100)
 

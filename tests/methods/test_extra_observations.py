@@ -38,7 +38,7 @@ def test_an_extra_observation_is_like_a_site_that_reports_once(method):
 
 
 def test_a_history_holds_the_ensembles_and_innovations_and_counts_on():
-    cycle = qilib.Assimilation(RING, qilib.Network([4, 5]), qilib.LETKF(8, 3), START)
+    cycle = qilib.Assimilation(RING, qilib.Network([4, 5]), qilib.LETKF(8, 3, 1), START)
     cycle.run(np.ones((2, 2)))
     keep = ["ensemble", "background_ensemble", "innovations"]
     run = cycle.history([[1, np.nan], [2, 3]], keep)

@@ -96,11 +96,20 @@ def test_times_with_no_data_are_a_longer_interval(ring):
 def test_it_warns_when_it_is_lost_or_deaf_and_only_then(ring):
     model, start, values = ring
     with pytest.warns(qilib.FilterDivergenceWarning, match="lost the truth.*inflation$"):
-        qilib.kalman_smoother(model, qilib.Network(), start, 1.0, values)
+        qilib.kalman_smoother(model, qilib.Network(), start, 1.0, values, inflation=1)
     with pytest.warns(qilib.FilterDivergenceWarning, match="no spread"):
         qilib.kalman_smoother(model, qilib.Network(), start, 0.0, values[:1])
     found = qilib.kalman_smoother(model, qilib.Network(), start, 1.0, values, inflation=1.06)
     assert np.std(found.values[0, -100:] - values[-100:]) < 1.05
+
+
+def test_by_default_it_inflates_if_it_would_otherwise_be_lost(ring):
+    model, start, values = ring
+    own, tuned = (
+        qilib.kalman_smoother(model, qilib.Network(), start, 1.0, values, inflation=factor)
+        for factor in (None, 1.06)
+    )
+    assert np.std((own - tuned).values[0, -100:]) < 0.2
 
 
 def test_many_observations_are_one_accurate_one_and_need_no_matrix_between_them():

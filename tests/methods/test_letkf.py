@@ -69,12 +69,12 @@ def test_seven_members_score_dappers_published_value():
     assert run["analysis_rmse"][200:].mean() == pytest.approx(0.22, abs=0.02)
 
 
-def test_twenty_members_follow_a_ring_of_a_thousand_that_the_enkf_loses():
+def test_twenty_members_follow_a_ring_of_a_thousand_for_which_the_enkf_is_refused():
     system = qilib.Lorenz96(1000), qilib.Network()
     local = qilib.twin_experiment(*system, qilib.LETKF(20, 6, 1.03), 150)
-    with pytest.warns(qilib.FilterDivergenceWarning):
-        plain = qilib.twin_experiment(*system, qilib.EnKF(20, 1.03), 150)
-    assert local["analysis_rmse"][100:].mean() < 0.25 < 2 < plain["analysis_rmse"][100:].mean()
+    assert local["analysis_rmse"][100:].mean() < 0.25
+    with pytest.raises(ValueError, match=r"too few.*LETKF\(20, radius=8\)"):
+        qilib.twin_experiment(*system, qilib.EnKF(20, 1.03), 150)
 
 
 def test_a_gap_is_as_if_the_observation_were_not_in_the_network():
@@ -160,3 +160,39 @@ def test_on_the_globe_a_station_changes_only_its_neighbourhood():
 def test_bad_input_is_named(model, network, options, message):
     with pytest.raises(ValueError, match=message):
         qilib.Assimilation(model, network, qilib.LETKF(3, **options), np.ones((3, model.size)))
+
+
+@pytest.mark.parametrize("method", [qilib.LETKF(20), qilib.LETKF(20, 1e6), qilib.EnKF(20)])
+@pytest.mark.parametrize("sites", [range(0, 40, 8), [0, 0, 9, 9] * 7, range(40)])
+@pytest.mark.parametrize("exponent", range(3, 13))
+def test_nearly_exact_observations_are_fitted_or_refused(method, sites, exponent):
+    ensemble = np.random.default_rng(0).standard_normal((20, 40))
+    X, sites = ensemble - ensemble.mean(axis=0), list(sites)
+    y = (ensemble.mean(axis=0) + X[0] - X[1])[sites]
+    exact = ensemble.mean(axis=0) + (X[0] - X[1])[sites] @ np.linalg.pinv(X[:, sites], 1e-10) @ X
+    try:
+        found = qilib.analyse(RING, qilib.Network(sites, 10.0**-exponent), method, ensemble, y)
+    except ValueError as error:
+        assert exponent > 5 and "dwarfs the observation error" in str(error)
+    else:
+        np.testing.assert_allclose(found.mean(axis=0), exact, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "sigma"), [({"radius": 10}, 0.375), ({"radius": 2000, "depth": 0.01}, 0.5)]
+)
+def test_on_the_globe_a_taper_that_reaches_nothing_is_refused(options, sigma):
+    H = qilib.Points(GLOBE, "u", np.linspace(-60, 60, 9), np.arange(9) * 37, sigma=sigma)
+    with pytest.raises(ValueError, match=r"reach next to nothing.*km"):
+        qilib.Assimilation(
+            GLOBE, qilib.Network(operator=H), qilib.LETKF(6, **options), globe_ensemble()
+        )
+
+
+@pytest.mark.parametrize("positions", [1000 * np.arange(12), np.arange(12) - 50])
+def test_positions_in_other_units_are_refused(positions):
+    network = qilib.Network(operator=np.eye(12), positions=positions)
+    with pytest.raises(ValueError, match="units of the model's positions"):
+        qilib.Assimilation(
+            still(12, positions=range(12)), network, qilib.LETKF(3, 2), np.eye(3, 12)
+        )

@@ -26,6 +26,7 @@ METHODS = {
     "3D-Var": qilib.ThreeDVar(B, tolerance=1e-12),
     "EnKF": qilib.EnKF(30, 1.1, surprise=2),
     "small EnKF": qilib.EnKF(4, 1.1),
+    "default LETKF": qilib.LETKF(8),
 }
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
@@ -66,6 +67,8 @@ def test_a_missing_value_is_skipped_however_it_is_marked(tmp_path):
             [list(row) for row in masked],
             file["y"],
             undecoded,
+            xr.DataArray(masked.data, attrs={"valid_range": [-50.0, 50.0]}),
+            xr.DataArray(masked.data, attrs={"valid_min": -50}),
             undecoded.copy(data=masked).drop_attrs().chunk(),
             pd.DataFrame(gappy).astype("Float64"),
         ):
@@ -133,11 +136,13 @@ def test_a_missing_or_wrong_transpose_is_refused_only_where_it_is_used(back, mes
 
 
 @pytest.mark.parametrize("spread", [0, 1e-9])
-def test_an_ensemble_without_spread_warns_unless_noise_will_give_it_some(spread):
+def test_an_ensemble_without_spread_is_refused_unless_noise_will_give_it_some(spread):
     members = X + spread * start(qilib.EnKF(20))
-    with pytest.warns(qilib.FilterDivergenceWarning, match="no spread") as caught:
+    with pytest.raises(ValueError, match="no spread"):
         qilib.assimilate(MODEL, NETWORK, qilib.EnKF(20, 1.05), members, VALUES[:1])
-    assert caught[0].filename == __file__
+    for once in (qilib.analyse, qilib.analysis_gain):
+        with pytest.raises(ValueError, match="no spread"):
+            once(MODEL, NETWORK, qilib.LETKF(20, 2), members, VALUES[0])
     qilib.assimilate(MODEL, NETWORK, qilib.EnKF(20, noise=0.1), members, VALUES[:1])
 
 

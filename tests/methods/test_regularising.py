@@ -93,11 +93,11 @@ def test_initial_error_offers_it():
     ],
 )
 @pytest.mark.filterwarnings("error")
-def test_a_control_from_another_system_is_noticed(made_with, change):
+def test_a_control_from_another_system_is_refused(made_with, change):
     system = {"model": qilib.Lorenz96(), "network": qilib.Network(), "method": made_with}
     run = qilib.twin_experiment(**system, cycles=12, keep=("analysis", "observations"))
     qilib.iterated_cycle(**system, control=run.astype("float32"), at=[5], leads=[1])
-    with pytest.warns(UserWarning, match="do not repeat the control"):
+    with pytest.raises(ValueError, match="do not repeat the control"):
         qilib.iterated_cycle(**system | change, control=run, at=[5], leads=[1])
-    with pytest.warns(UserWarning, match="do not repeat the control"):
+    with pytest.raises(ValueError, match="do not repeat the control"):
         qilib.regularising_weights(**system | change, control=run, at=[5, 6], lead=1)

@@ -24,8 +24,8 @@ def test_the_network_is_dense_in_the_north_and_has_the_stated_errors():
     assert (stations.latitude > 20).sum() > 3 * (stations.latitude < -20).sum()
     errors = stations.to_xarray(stations.network().error).mean()
     assert [errors[name] for name in errors] == pytest.approx([2.5, 2.5, 1.2, 1e-3])
-    with pytest.raises(ValueError, match="latitude must be strictly between"):
-        qilib.Stations(MODEL, [90], [0])
+    with pytest.raises(ValueError, match="latitude must be from"):
+        qilib.Stations(MODEL, [91], [0])
 
 
 def test_the_covariance_has_the_stated_wind_and_is_geostrophic():

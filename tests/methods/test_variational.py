@@ -112,7 +112,7 @@ def test_4dvar_does_not_depend_on_units():
     ("change", "message"),
     [
         ({"first_guess": np.ones(4)}, "first_guess must have shape"),
-        ({"observed": [1, np.nan, 1]}, "observed must be finite"),
+        ({"observed": [1, np.inf, 1]}, "observed must be finite"),
         ({"observed": []}, "observed must have shape"),
         ({"observed": [Observations([1, 1, 1]), 2]}, "nothing but"),
         ({"observed": Observations([1, 1, 1], 11)}, "step must be from 0 to 10"),

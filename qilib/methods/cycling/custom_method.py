@@ -60,6 +60,8 @@ class CustomMethod(Method):
     Examples
     --------
     >>> def nudge(evidence):
+    ...     if evidence.sites is None:
+    ...         raise ValueError("nudging needs a network with sites")
     ...     x = evidence.ensemble
     ...     x[:, evidence.sites] += 0.3 * (evidence.observations - evidence.observe(x))
     ...     return x

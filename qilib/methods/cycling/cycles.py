@@ -1,9 +1,8 @@
-"""The analysis cycle: forecast, analyse, and repeat."""
+"""The analysis cycle on given observations, which can be stopped, stored and continued."""
 
 import pickle
 import sysconfig
 from collections.abc import Iterable, Mapping
-from copy import deepcopy
 
 import cloudpickle
 import numpy as np
@@ -11,111 +10,25 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from qilib import checks
-from qilib.checks import Array, BlowUpError
-from qilib.methods.cycling.divergence import Watch, warn
-from qilib.methods.cycling.filters import Method, ensemble_mean
+from qilib.checks import Array
+from qilib.methods.cycling.analysis_step import Cycle
+from qilib.methods.cycling.filters import Method
 from qilib.methods.cycling.keeping import DIMENSIONS, FORMAT_VERSION, Keeper, checked_names
-from qilib.methods.observing.networks import Network, template
-from qilib.methods.observing.observations import Batch, Observations, batch_of, joined
-from qilib.models.base import WORKING_COPIES, Model, fixed_parameters
+from qilib.methods.observing.networks import Network
+from qilib.methods.observing.observations import Batch, Observations, batch_of
+from qilib.methods.observing.screening import announce
+from qilib.models.base import Model, fixed_parameters
 from qilib.progress import progress
 
 Extra = Mapping[int, Observations] | None
 PYTHON = sysconfig.get_python_version()
 
 
-class Cycle:
-    """Forecast, then analyse: the one step behind every experiment. ``example`` is any state."""
-
-    def __init__(
-        self,
-        model: Model,
-        network: Network,
-        method: Method,
-        seed: int,
-        example: Array | None = None,
-    ) -> None:
-        if not isinstance(method, Method):
-            raise ValueError(
-                f"method must be a ThreeDVar, EnKF, LETKF, Replacement or CustomMethod, "
-                f"not {method!r}"
-            )
-        self.model, self.network, self.method = model, network, method
-        self.batch = template(network, model, example)
-        checks.fits("members", WORKING_COPIES * method.members * max(self.batch.operator.shape))
-        self.random = checks.generator(seed)
-        self._analyse = method._analyser(self.batch, model)
-        self.watch, self.count = Watch(), 0
-        self._analyses, self._just_analysed = 0, True
-
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_analyse"}
-
-    def __setstate__(self, state: dict) -> None:
-        vars(self).update(state)
-        self._analyse = self.method._analyser(self.batch, self.model)
-
-    def branch(self) -> "Cycle":
-        """Return a cycle that goes on from here, and leaves this one as it is."""
-        other = object.__new__(Cycle)
-        vars(other).update(vars(self), random=deepcopy(self.random), watch=deepcopy(self.watch))
-        return other
-
-    def step(
-        self, ensemble: Array, values: Array, extra: Batch | None = None
-    ) -> tuple[Array, Array]:
-        """Return the background and analysis ensembles of the next time; NaN is not observed."""
-        self.count += 1
-        method, observed = self.method, not np.isnan(values).all()
-        try:
-            start = method._inflated(ensemble) if self._just_analysed else ensemble
-            model, steps = self.model._restarting(self.network.every)
-            forecast = model.forecast(start, steps)
-            background = method._with_noise(self.model, forecast, self.network.every, self.random)
-            analysis = self.analyse(background, values, extra)
-        except BlowUpError as error:
-            raise BlowUpError(
-                f"{type(method).__name__} blew up in cycle {self.count}. {error}. If a free run is "
-                f"stable, the analyses are far off the model's attractor: {method._cure}"
-            ) from error
-        self._just_analysed = observed or extra is not None
-        self._analyses += observed
-        if observed and method.members > 1:
-            self._watch(background, values)
-        return background, analysis
-
-    def analyse(self, background: Array, values: Array, extra: Batch | None = None) -> Array:
-        """Return the analysis of the network's values, together with any ``extra`` ones."""
-        if extra is not None:
-            analyse = self.method._analyser(joined([self.batch, extra]), self.model)
-            return analyse(background, np.concatenate([values, extra.values]), self.random)
-        if np.isnan(values).all():
-            return background
-        return self._analyse(background, values, self.random)
-
-    def run(self, x: Array, observations: Array) -> Array:
-        """Return the analyses (cycles, size) that follow the analysis ``x``, with no ensemble."""
-        analyses = [x]
-        for values in observations:
-            analyses.append(self.step(analyses[-1][None], values)[1][0])
-        return np.array(analyses[1:])
-
-    def _watch(self, background: Array, values: Array) -> None:
-        if self.watch.is_due(self._analyses):
-            seen, weights = self.batch.see(background), self.batch.weights
-            mean = ensemble_mean(seen)
-            variances = weights * ensemble_mean((seen - mean) ** 2)
-            innovations = np.sqrt(weights) * (values - mean)
-            self.watch.compare(self.count, self._analyses, innovations, variances)
-
-
 def checked_observations(observations: ArrayLike, count: int, name: str = "observations") -> Array:
     """Return values of shape (cycles, count), with NaN where there is none."""
-    values = checks.real_array(name, observations)
-    if values.ndim != 2 or values.shape[1] != count or not values.size:
+    values = checks.reported(name, observations)
+    if values.ndim != 2 or values.shape[1] != count or not len(values):
         raise ValueError(f"{name} must have shape (cycles, {count}), not {values.shape}")
-    if np.isinf(values).any():
-        raise ValueError(f"{name} must be finite, or NaN where there is none")
     return values
 
 
@@ -133,10 +46,9 @@ def checked_control(cycle: Cycle, control: xr.Dataset) -> tuple[Array, Array]:
     if control.attrs.get("every", cycle.network.every) != cycle.network.every or not _repeats(
         cycle.branch(), analyses, values
     ):
-        warn(
+        raise ValueError(
             "this model, network and method do not repeat the control's analyses, so it was made "
-            "with others, and the result mixes two systems. Pass those that made it",
-            UserWarning,
+            "with others. Pass those that made it"
         )
     return analyses, values
 
@@ -180,6 +92,20 @@ class Assimilation:
                 f"start must have shape {method.members, model.size}, not {self.ensemble.shape}"
             )
 
+    @property
+    def rejected(self) -> list[tuple[int, int]]:
+        """The reports that the background check has left out, as pairs of a cycle and a place.
+
+        The places of ``extra`` reports follow those of the network's.
+        """
+        return list(self._cycle.rejected)
+
+    @property
+    def inflation(self) -> float | None:
+        """The factor on the spread: as given or, where the observations act, as estimated."""
+        cycle = self._cycle
+        return cycle.estimate.factor if cycle.estimate else cycle.method.inflation
+
     def __getstate__(self) -> dict:
         state: dict = {"format_version": FORMAT_VERSION}
         try:
@@ -215,7 +141,7 @@ class Assimilation:
         keep : iterable of str
             Any of the "analysis" and "background", which for an ensemble are its means; the
             analysis "ensemble" and the "background_ensemble"; and the network's "observations" and
-            their "innovations", y less the mean of H x_b.
+            their "innovations", y less the mean of H x_b, with NaN for any that was `rejected`.
 
         Returns
         -------
@@ -242,6 +168,10 @@ class Assimilation:
         for index in progress(range(len(values)), "cycling", work=len(values) * cycle.model.size):
             background, ensemble = cycle.step(ensemble, values[index], added.get(index))
             kept.add(index, background, ensemble, values[index], {})
+        rejected = list(cycle.rejected[len(self._cycle.rejected) :])
+        announce(rejected, "cycle", values, *(batch.values for batch in added.values()))
+        for when, place in rejected if "innovations" in names else ():
+            kept.arrays["innovations"][when - self._cycle.count, place : place + 1] = np.nan
         vars(self).update(_cycle=cycle, ensemble=ensemble)
         return kept
 
@@ -277,7 +207,8 @@ def assimilate(
         The analysis one cycle before the first observations; an ensemble for a filter.
     observations : array_like, shape (cycles, p)
         The values. NaN or a mask means "not observed". At a time with none, the forecast carries
-        on, and an ensemble is not inflated.
+        on, and an ensemble is not inflated. The background check leaves out an absurd value, with
+        a `GrossErrorWarning`.
     seed : int
         For an ensemble's perturbations.
     extra : mapping of int to Observations, optional

@@ -1,16 +1,16 @@
 """Noticing that a filter no longer follows the truth."""
 
-import sys
-import warnings
 from collections import deque
 
 import numpy as np
 
+from qilib import checks
 from qilib.checks import Array
 
 EVERY, SAMPLES = 4, 12  # one cycle in four is a large enough sample, at a quarter of the cost
 # In units of the variance that the ensemble expects, a healthy filter's squared misses average 1.
 LOST_EVERYWHERE, LOST_SOMEWHERE = 10.0, 25.0
+UNFITTED, PATIENCE = 2.5, 100  # the same for the analyses' misfit, and the analyses to wait
 
 
 class FilterDivergenceWarning(RuntimeWarning):
@@ -22,6 +22,7 @@ class Watch:
 
     cure = "Add noise or inflation, or use more members"
     start = "Let the members differ by the initial error"
+    samples = SAMPLES
 
     def __init__(self) -> None:
         self._records: dict[str, deque[Array]] = {}
@@ -44,33 +45,61 @@ class Watch:
 
     def record(self, kind: str, cycle: int, ratios: Array) -> None:
         """Note one time's ratios of one kind; NaN where there is none."""
-        record = self._records.setdefault(kind, deque(maxlen=SAMPLES))
+        record = self._records.setdefault(kind, deque(maxlen=self.samples))
         record.append(ratios)
-        if len(record) < SAMPLES or not (ratios > LOST_EVERYWHERE).any():
+        if len(record) < self.samples or not (ratios > LOST_EVERYWHERE).any():
             return
         table = np.array(record)
         known = np.isfinite(table)
         # A lasting fault in a few places hardly moves the mean of many.
         somewhere = (table > LOST_SOMEWHERE).sum(axis=0) > np.maximum(4, 0.75 * known.sum(axis=0))
         means = np.nanmean(table, axis=1)
+        if self._is_lost(cycle, kind, means) or somewhere.any():
+            self.lost(cycle, kind)
+
+    def lost(self, cycle: int, kind: str) -> None:
+        """Act on finding that the filter has lost the truth."""
+        self.warn(
+            f"the filter has lost the truth, or a part of it, by cycle {cycle}: its {kind} are "
+            f"far beyond its spread. {self.cure}"
+        )
+
+    def follow(self, cycle: int, misfit: float) -> None:
+        """Note the `Inflation.misfit` of a filter that has one."""
+
+    def _is_lost(self, cycle: int, kind: str, means: Array) -> bool:
         # Errors come in bursts that the filter survives, so only a lasting one counts.
         overall = means.mean() if kind == "innovations" else np.quantile(means, 0.25)
-        if somewhere.any() or overall > LOST_EVERYWHERE:
-            self.warn(
-                f"the filter has lost the truth, or a part of it, by cycle {cycle}: its {kind} are "
-                f"far beyond its spread. {self.cure}"
-            )
+        return bool(overall > LOST_EVERYWHERE)
 
     def warn(self, message: str) -> None:
         """Warn, unless that has been done."""
         if not self._warned:
             self._warned = True
-            warn(message, FilterDivergenceWarning)
+            checks.warn(FilterDivergenceWarning(message))
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called the library."""
-    frame, level, ours = sys._getframe(), 1, ("qilib.", "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+class StrictWatch(Watch):
+    """For a filter that tunes itself. It has time to recover, and is refused if it does not."""
+
+    cure = "Use more members or observations, add noise, or localise with an LETKF's radius"
+    samples, _unfitted = PATIENCE // EVERY, 0
+
+    def follow(self, cycle: int, misfit: float) -> None:
+        """Refuse to go on if the analyses have long failed to fit the observations."""
+        self._unfitted = self._unfitted + 1 if misfit > UNFITTED else 0
+        if self._unfitted >= PATIENCE:
+            raise self._error(cycle)
+
+    def _is_lost(self, cycle: int, kind: str, means: Array) -> bool:
+        lost = bool(np.quantile(means, 0.25) > LOST_EVERYWHERE)
+        if lost and kind == "innovations":
+            raise self._error(cycle)
+        return lost  # the errors may lie where no filter could see them, and the scores show them
+
+    def _error(self, cycle: int) -> ValueError:
+        return ValueError(
+            f"the filter has lost the truth by cycle {cycle}: its innovations stay far beyond its "
+            f"spread, and inflation has not mended that. {self.cure}. Check too that the "
+            "observations' errors are not understated"
+        )

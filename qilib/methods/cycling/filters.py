@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
-from qilib.checks import Array, BlowUpError
+from qilib.checks import Array
 from qilib.linear.flat import vector_operator
 from qilib.linear.portable import Portable
 from qilib.methods.cycling.noise import checked_noise, scaled_noise
@@ -22,24 +22,32 @@ from qilib.methods.observing.gain import (
     three_dvar_gain,
 )
 from qilib.methods.observing.observations import Batch
+from qilib.methods.observing.screening import root_mean_square, typical_errors
 from qilib.models.base import Model
 
 Generator = np.random.Generator
 Analyser = Callable[[Array, Array, Generator], Array]
 LARGEST_GAIN = 200_000  # entries; beyond that 3D-Var iterates and forms no matrix
+WORST_CONDITION = 1e12  # of a system among the members, whose weights then err by about 10⁻⁴
 
 
 class Method(Portable):
     """A step of the cycle, on an ensemble of shape (members, size). See `CustomMethod`."""
 
     members: int = 1
+    inflation: float | None = 1.0
 
     @property
     def _cure(self) -> str:
         return "check the size of the observations, and of the errors that the analysis assumes"
 
-    def _inflated(self, ensemble: Array) -> Array:
-        return ensemble
+    def _spread(self, batch: Batch, ensemble: Array) -> Array | None:
+        """Return the standard deviation of the background's error at each report, if known."""
+        return batch.see(ensemble).std(axis=0, ddof=1) if self.members > 1 else None
+
+    def _endurance(self, model: Model, reports: int) -> tuple[float, str]:
+        """Return for how many analyses this method can follow the model, and why no longer."""
+        return np.inf, ""
 
     def _with_noise(self, model: Model, ensemble: Array, steps: int, random: Generator) -> Array:
         return ensemble
@@ -107,6 +115,10 @@ class ThreeDVar(Method):
             ensemble + increment(values - batch.see(ensemble)[0])
         )
 
+    def _spread(self, batch: Batch, ensemble: Array) -> Array:
+        times_b = partial(covariance_times, vars(self)["_matrix"])
+        return root_mean_square(batch.see(typical_errors(times_b, ensemble.shape[1])))
+
     def _gain(self, batch: Batch, model: Model, ensemble: Array, present: Array) -> LinearOperator:
         H, times_b = batch.operator, partial(covariance_times, vars(self)["_matrix"])
         tolerance = 1e-10 if np.prod(H.shape) <= LARGEST_GAIN else self.tolerance
@@ -123,25 +135,35 @@ class ThreeDVar(Method):
 class EnsembleFilter(Method):
     """What the ensemble filters share: the ways to keep up their spread."""
 
-    inflation: float
     noise: Any
 
     def _check_ensemble(self) -> None:
         checks.integer("members", self.members, minimum=2)
-        checks.number("inflation", self.inflation, minimum=1)
+        if self.inflation is not None:
+            checks.number("inflation", self.inflation, minimum=1)
         object.__setattr__(self, "noise", checked_noise(self.noise))
 
-    def _inflated(self, ensemble: Array) -> Array:
-        if self.inflation != 1:
-            ensemble = self.inflation * ensemble
-            ensemble -= (1 - 1 / self.inflation) * ensemble_mean(ensemble)
-        return ensemble
+    def _endurance(self, model: Model, reports: int) -> tuple[float, str]:
+        radius, members, analyses = getattr(self, "radius", None), self.members, np.inf
+        # Left to its defaults it needs more members than there are growing directions, and more
+        # again if few variables are observed. Any one analysis is sound.
+        covered = np.clip(2 * reports / model.size, 0.55, 1) ** 2 if reports else 1
+        if (radius or np.inf) > model._radius_holding(max((8 if radius else 2) * members, 20)):
+            analyses = 1
+        elif self.inflation is None and not radius:
+            analyses = 20 if model._radius_holding(0.7 * covered * members) < np.inf else np.inf
+        advised = float(f"{model._radius_holding(members / 3):.2g}")
+        return analyses, (
+            f"{members} members are too few to follow this {type(model).__name__} "
+            f"{f'with a radius of {radius:g}' if radius else 'without localisation'}: use many "
+            f"more, or LETKF({members}, radius={advised:g})"
+        )
 
     @property
     def _cure(self) -> str:
         less = [
             f"less {name}"
-            for name, used in (("inflation", self.inflation > 1), ("noise", self.noise))
+            for name, used in (("inflation", self.inflation != 1), ("noise", self.noise))
             if used
         ]
         return f"use {', '.join([*less, 'more members'])} or more observations"
@@ -162,8 +184,9 @@ class EnKF(EnsembleFilter):
     ----------
     members : int
         The size of the ensemble, at least 2.
-    inflation : float
-        A factor of at least 1 on each member's departure from the mean, after each analysis.
+    inflation : float, optional
+        A factor of at least 1 on each member's departure from the mean, after each analysis. By
+        default it is estimated from the innovations as the filter runs; 1 turns it off.
     noise : float, sequence of shape (size,), or LinearOperator of shape (size, k)
         The standard deviation of the model's error in each variable over one step. Random noise of
         that size, with zero ensemble mean, is added at the end of each forecast. If the weights of
@@ -177,7 +200,7 @@ class EnKF(EnsembleFilter):
     """
 
     members: int = 40
-    inflation: float = 1.0
+    inflation: float | None = None
     noise: float | Sequence[float] | LinearOperator = 0.0
     _: KW_ONLY
     surprise: float | None = None
@@ -215,7 +238,9 @@ class EnKF(EnsembleFilter):
             analysis = innovations @ _solve(gram, freedom / batch.weights, cross)
         else:
             weighted = seen * batch.weights
-            shares = _solve(weighted @ seen.T, freedom, weighted @ innovations.T)
+            if (gram := weighted @ seen.T).trace() > WORST_CONDITION * freedom:
+                raise too_exact()
+            shares = _solve(gram, freedom, weighted @ innovations.T)
             analysis = shares.T @ departures
         analysis += ensemble
         return analysis
@@ -244,13 +269,29 @@ def _solve(gram: Array, ridge: Array | float, rhs: Array) -> Array:
     system.flat[:: len(system) + 1] += ridge
     _, solution, failed = lapack.dposv(system.T, rhs, overwrite_a=True)
     if failed:
-        raise BlowUpError("The ensemble's spread dwarfs the observation error")
+        raise too_exact()
     return solution
+
+
+def too_exact() -> ValueError:
+    """Return the refusal of an analysis that rounding would spoil."""
+    return ValueError(
+        "the ensemble's spread dwarfs the observation error, beyond what double precision can "
+        "weigh. Give errors of at least 10⁻⁵ of the spread or, if it ran away, less inflation"
+    )
 
 
 def ensemble_mean(ensemble: Array) -> Array:
     """Return the mean of the rows, several times faster than `numpy.mean` on a small array."""
     return _equal_weights(len(ensemble)) @ ensemble
+
+
+def inflated(ensemble: Array, factor: float) -> Array:
+    """Return the rows with their departures from the mean multiplied."""
+    if factor != 1:
+        ensemble = factor * ensemble
+        ensemble -= (1 - 1 / factor) * ensemble_mean(ensemble)
+    return ensemble
 
 
 def anomalies(ensemble: Array) -> Array:

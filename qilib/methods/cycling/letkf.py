@@ -9,14 +9,16 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from qilib import checks
-from qilib.checks import Array, BlowUpError
+from qilib.checks import Array
 from qilib.linear.flat import vector_operator
 from qilib.methods.cycling.filters import (
+    WORST_CONDITION,
     Analyser,
     EnsembleFilter,
     Generator,
     anomalies,
     ensemble_mean,
+    too_exact,
 )
 from qilib.methods.cycling.localisation import Patches, patches
 from qilib.methods.observing.observations import Batch
@@ -40,7 +42,8 @@ class LETKF(EnsembleFilter):
     radius : float, optional
         An observation's R⁻¹ is tapered with distance by Gaspari and Cohn's function, which is
         exp(−½) at this radius and 0 from 3.5 times it. In sites on a ring, in km on the globe, and
-        in the units of ``positions`` for your own model. By default nothing is localised.
+        in the units of ``positions`` for your own model. By default nothing is localised, and a
+        cycle with too few members for that is refused, with the radius to try.
     inflation, noise
         As for the `EnKF`.
     depth : float, optional
@@ -57,7 +60,7 @@ class LETKF(EnsembleFilter):
 
     members: int = 20
     radius: float | None = None
-    inflation: float = 1.0
+    inflation: float | None = None
     _: KW_ONLY
     depth: float | None = None
     relaxation: float = 0.0
@@ -123,7 +126,7 @@ def _rows(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, Array]:
 
 def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
-        raise BlowUpError("The ensemble's spread dwarfs the observation error")
+        raise too_exact()
     return values
 
 
@@ -202,7 +205,7 @@ def _inverse_root(
             root[i, j], inverse[i, j] = (root[i, j] + (i == j)) / largest, i == j
     # The product of the two has its eigenvalues between low² and 1, and each sweep lifts them.
     low = 1 / np.sqrt(largest)
-    for _ in range(SWEEPS):
+    for _ in range(SWEEPS if largest < WORST_CONDITION else 0):
         if low > 1 - 1e-13:
             inverse /= np.sqrt(largest)
             return inverse

@@ -1,18 +1,21 @@
 """Where the local analyses are made, which observations each sees, and what each updates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
+from qilib import checks
 from qilib.checks import Array
 from qilib.methods.observing.observations import Batch
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.regions import SURFACE_KM, in_space
 from qilib.models.base import Model
+
+LEAST_HEARD = 0.25  # the mean, over the observations, of each one's largest weight
 
 
 def gaspari_cohn(z: Array) -> Array:
@@ -33,20 +36,10 @@ def taper(distance: Array, radius: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Patches:
-    """Local analyses of a state's values: its entries or, on the globe, its fields on the grid.
+class Grid:
+    """A state's local values: its entries or, on the globe, its fields on the grid."""
 
-    Attributes
-    ----------
-    tapers : sparse array, shape (patches, p)
-        The weight of each observation in each patch.
-    shares : sparse array, shape (patches, values)
-        How much of each value's increment comes from each patch. The columns add up to 1.
-    """
-
-    tapers: sparse.csr_array
-    shares: sparse.csr_array
-    layout: Layout | None = None
+    layout: Layout | None = field(default=None, kw_only=True)
 
     def values(self, states: Array) -> Array:
         """Turn states (members, size) into (values, members)."""
@@ -66,6 +59,27 @@ class Patches:
         return g if self.layout is None else self.layout.from_grid_transpose(g).ravel()
 
 
+def grid_of(model: Model) -> Grid:
+    """Return a model's `Grid`."""
+    return Grid(layout=model._layout if isinstance(model, Atmosphere) else None)
+
+
+@dataclass(frozen=True)
+class Patches(Grid):
+    """Local analyses of a state's values.
+
+    Attributes
+    ----------
+    tapers : sparse array, shape (patches, p)
+        The weight of each observation in each patch.
+    shares : sparse array, shape (patches, values)
+        How much of each value's increment comes from each patch. The columns add up to 1.
+    """
+
+    tapers: sparse.csr_array
+    shares: sparse.csr_array
+
+
 def patches(model: Model, batch: Batch, radius: float | None, depth: float | None) -> Patches:
     """Divide a model's analysis of these observations. With no radius there is a single patch."""
     if depth is not None and (radius is None or not isinstance(model, Atmosphere)):
@@ -83,19 +97,40 @@ def patches(model: Model, batch: Batch, radius: float | None, depth: float | Non
             "the operator or, on the atmosphere, observe with Stations or Points"
         )
     if isinstance(model, Atmosphere):
-        return _on_globe(model._layout, batch.positions, radius, depth)
-    centres, patch = np.unique(np.asarray(model._positions), axis=0, return_inverse=True)
-    shares = sparse.csr_array((np.ones(model.size), (patch.ravel(), np.arange(model.size))))
-    return Patches(_near(centres, batch.positions, radius, model._period), shares)
+        local = _on_globe(model._layout, batch.positions, radius, depth)
+        cure = "radius is in km and depth in σ, and neither should be far below the grid's spacing"
+    else:
+        centres, patch = np.unique(np.asarray(model._positions), axis=0, return_inverse=True)
+        shares = sparse.csr_array((np.ones(model.size), (patch.ravel(), np.arange(model.size))))
+        local = Patches(_near(centres, batch.positions, radius, model._period), shares)
+        cure = (
+            "radius and the observations' positions must be in the units of the model's positions"
+        )
+    heard = np.zeros(len(batch.positions))
+    np.maximum.at(heard, local.tapers.indices, local.tapers.data)
+    if heard.mean() < LEAST_HEARD:
+        raise ValueError(
+            f"with radius={radius:g}{f' and depth={depth:g}' if depth else ''} the observations "
+            f"reach next to nothing, and would be ignored: {cure}"
+        )
+    return local
 
 
-def _near(a: Array, b: Array, radius: float, period: Array | None = None) -> sparse.csr_array:
-    """Return the taper between two sets of points. A period of 0 marks an axis with ends."""
+def _near(
+    a: Array, b: Array, radius: float, period: Array | None = None, copies: float = 1
+) -> sparse.csr_array:
+    """Return the taper between two sets of points, if so many ``copies`` of it fit in memory.
+
+    A period of 0 marks an axis with ends.
+    """
     if period is not None:
         # The remainder of a tiny negative number rounds to the period, so take it twice.
         whole = np.where(period > 0, period, 1)
         a, b = (np.where(period > 0, x % whole % whole, x) for x in (a, b))
     first, second = KDTree(a, boxsize=period), KDTree(b, boxsize=period)
+    # Each pair takes about a dozen numbers, on the way to its weight.
+    count = int(first.count_neighbors(second, REACH * radius))
+    checks.fits("radius", int(max(12, 4 * copies) * count))
     pairs = first.sparse_distance_matrix(second, REACH * radius, output_type="ndarray")
     weights = taper(pairs["v"], radius)
     return sparse.csr_array((weights, (pairs["i"], pairs["j"])), (len(a), len(b)))
@@ -104,13 +139,14 @@ def _near(a: Array, b: Array, radius: float, period: Array | None = None) -> spa
 def _on_globe(layout: Layout, positions: Array, radius: float, depth: float | None) -> Patches:
     centres, heights, shares = _lattice(layout, radius, depth)
     places, place = np.unique(positions[:, :2], axis=0, return_inverse=True)
-    tapers = _near(centres, in_space(*places.T), radius)[:, place.ravel()]
+    copies = heights.size * len(positions) / len(places)
+    tapers = _near(centres, in_space(*places.T), radius, copies=copies)[:, place.ravel()]
     if depth is not None:
         # Surface pressure weighs the whole column, so it has no height and is near to every level.
         gaps = np.nan_to_num(np.abs(heights[:, None] - positions[:, 2]))
         tapers = sparse.vstack([tapers * row for row in taper(gaps, depth)], format="csr")
         tapers.eliminate_zeros()
-    return Patches(tapers, shares, layout)
+    return Patches(tapers, shares, layout=layout)
 
 
 @lru_cache(maxsize=4)

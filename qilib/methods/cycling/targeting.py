@@ -8,7 +8,7 @@ import numpy as np
 
 from qilib import checks
 from qilib.checks import Array
-from qilib.methods.cycling.cycles import Cycle
+from qilib.methods.cycling.analysis_step import Cycle
 from qilib.methods.cycling.filters import ensemble_mean
 from qilib.methods.cycling.nature import Nature
 from qilib.methods.observing.networks import Network, template

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qilib import checks
 from qilib.checks import Array
 from qilib.linear.norms import whitening
-from qilib.methods.cycling.cycles import Cycle
+from qilib.methods.cycling.analysis_step import Cycle
 from qilib.methods.cycling.divergence import EVERY
 from qilib.methods.cycling.filters import Method, anomalies, ensemble_mean
 from qilib.methods.cycling.keeping import Keeper, checked_names
@@ -60,8 +60,8 @@ def twin_experiment(
         else takes memory.
     start_error : float, optional
         The size of the random error with which the cycle starts, in the units of the scores. By
-        default a tenth of the mean observation error, which chaos soon forgets. The atmosphere
-        takes weeks to do that, so there it is 4, about three times the error of an analysis. Do
+        default it moves the readings by a tenth of their mean error, which chaos soon forgets. The
+        atmosphere takes weeks, so there it is 4, about three times the error of an analysis. Do
         likewise for a slow model of your own, or a filter that does nothing will score best.
 
     Returns
@@ -85,6 +85,8 @@ def twin_experiment(
     )
     world, first = Nature(nature, model), model.state_from(nature, hidden)
     cycle = Cycle(model, network, method, streams(seed)[0], first)
+    if not cycle.batch.values.size:
+        raise ValueError("network's sites must be a list of one or more, for a twin experiment")
     targeting = None if strategy is None else Targeting(cycle, world, strategy, streams(seed)[2:])
     truths = world.run(hidden, network.every, cycles)
     return follow(cycle, first, truths, cycles, seed, keep, targeting, start_error)
@@ -93,6 +95,11 @@ def twin_experiment(
 def streams(seed: int) -> list[int]:
     """Return separate seeds for the filter, the observations, the extra one and the strategy."""
     return [int(n) for n in checks.generator(seed).integers(2**62, size=4)]
+
+
+def _score_per_unit(model: Model, error: Array) -> float:
+    """Return an error's size in the scores, over its plain RMS."""
+    return model._rms(error) / Model._rms(model, error)
 
 
 @fixed_parameters()
@@ -117,15 +124,16 @@ def follow(
         ]
     )
     errors = (whitening(model.norm) @ white.T).T
-    errors *= (deviation.mean() / 10 if start_error is None else start_error) / model._rms(
-        errors[0]
-    )
+    if start_error is None:  # in the state's units, whatever those of the observations
+        response = cycle.batch.response(first).mean() or 1.0
+        start_error = deviation.mean() / 10 / response * _score_per_unit(model, errors[0])
+    errors *= start_error / model._rms(errors[0])
     ensemble = first + errors[0] + anomalies(errors[1:])
 
     kept = Keeper(keep, cycles, cycle.batch, method.members)
     for index, (hidden, truth) in enumerate(progress(truths, "cycling", cycles)):
         values = cycle.batch.see(truth) + deviation * noise.standard_normal(deviation.size)
-        forecast, ensemble = cycle.step(ensemble, values)
+        forecast, ensemble = cycle.step(ensemble, values, simulated=True)
         row: dict = {"truth": truth}
         if targeting is not None:
             known = forecast, ensemble, values

@@ -78,9 +78,11 @@ class SensitiveAreas:
         seen = self._on_grid[:, : self._layout.dry.columns].transpose(2, 3, 0, 1) / np.asarray(
             sonde.error
         )
-        unit = np.eye(len(self._ensemble))
-        removed = unit - np.linalg.inv(unit + seen @ seen.swapaxes(-1, -2))
-        variance = np.tensordot(removed, self._products(region))
+        # Solving among a sounding's values needs no matrix of the members at each point.
+        turned = seen.swapaxes(-1, -2)
+        signal = turned @ self._products(region) @ seen
+        removed = np.linalg.solve(np.eye(seen.shape[-1]) + turned @ seen, signal)
+        variance = np.trace(removed, axis1=-2, axis2=-1)
         return self._map(variance, "forecast variance removed", "J kg-1")
 
     def quasi_inverse(self, region: Region) -> xr.DataArray:
@@ -123,6 +125,8 @@ class SensitiveAreas:
 
     @cached_property
     def _on_grid(self) -> Array:
+        points = self._layout.columns * np.prod(self._layout.sphere.shape)
+        checks.fits("ensemble", int(4 * points * max(len(self._ensemble), self._layout.columns)))
         return np.array([self._layout.to_grid(dx) for dx in self._departures(self._ensemble)])
 
     @cached_property
@@ -138,6 +142,7 @@ class SensitiveAreas:
         return np.degrees(self._layout.sphere.latitude), np.degrees(self._layout.sphere.longitude)
 
     def _products(self, region: Region) -> Array:
+        checks.fits("ensemble", 4 * len(self._ensemble) ** 2)
         return self._later @ self._model.energy_norm(region=region).apply(self._later).T
 
     def _energy(self, dx: Array, name: str) -> xr.DataArray:

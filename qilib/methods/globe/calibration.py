@@ -17,6 +17,7 @@ from qilib.methods.cycling.cycles import checked_observations
 from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.gain import checked_covariance, require_size
 from qilib.methods.observing.networks import Network, template
+from qilib.methods.observing.screening import absurd, announce
 from qilib.models.atmosphere.energy import _scale_weights
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.model import Atmosphere
@@ -175,13 +176,18 @@ class Reports:
 
     def __init__(self, model: Atmosphere, network: Network, innovations: ArrayLike) -> None:
         checks.instance("model", model, Atmosphere)
-        self.error = template(network, model).weights ** -0.5
+        batch = template(network, model)
+        self.error = batch.weights**-0.5
         if not isinstance(stations := network.operator, Stations):
             raise ValueError("network must come from Stations.network, to have places and fields")
         self.stations, layout = stations, model._layout.dry
         self.latitude = np.repeat(stations.latitude, layout.columns)
         self.field = np.tile(_field_of_column(layout), stations.latitude.size)
         values = checked_observations(innovations, self.field.size, "innovations")
+        none = np.zeros(self.field.size)
+        out = np.array([absurd(model, [batch], row, none, none, lambda: none) for row in values])
+        announce([(int(t), int(i)) for t, i in np.argwhere(out)], "time", values)
+        values = np.where(out, np.nan, values)
         self.counts = np.isfinite(values).sum(axis=0)
         self.squares = np.nansum(values**2, axis=0) / np.maximum(self.counts, 1)
 

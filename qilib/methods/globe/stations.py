@@ -10,12 +10,14 @@ from qilib.checks import Array
 from qilib.linear.flat import on_rows
 from qilib.linear.portable import Operator
 from qilib.methods.observing.networks import Network
+from qilib.methods.observing.screening import WEATHER
 from qilib.models.atmosphere.files import output
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.regions import Region
 from qilib.models.base import leading_dims
 
 NORTHERN_CONTINENTS = (Region(20, 70, -10, 140), Region(20, 70, 235, 295))
+NEAR_POLE = 89.999  # degrees; the wind is divided by the cosine
 
 
 class Stations(Operator):
@@ -26,17 +28,18 @@ class Stations(Operator):
     model : Atmosphere
         The model whose harmonics are evaluated at the stations.
     latitude, longitude : array_like, shape (stations,)
-        In degrees; not at a pole, where the wind has no components.
+        In degrees. At a pole, u and v are those of the given meridian.
     """
 
     def __init__(self, model: Atmosphere, latitude: ArrayLike, longitude: ArrayLike) -> None:
         checks.instance("model", model, Atmosphere)
         self.latitude = checks.vector("latitude", latitude, max(1, np.size(latitude))).copy()
         self.longitude = checks.vector("longitude", longitude, self.latitude.size).copy()
-        if np.abs(self.latitude).max() >= 90:
-            raise ValueError("latitude must be strictly between -90 and 90")
+        if np.abs(self.latitude).max() > 90:
+            raise ValueError("latitude must be from -90 to 90")
         self._model, self._layout = model, model._layout.dry
-        north, east = np.radians(self.latitude), np.radians(self.longitude)
+        north = np.radians(np.clip(self.latitude, -NEAR_POLE, NEAR_POLE))
+        east = np.radians(self.longitude)
         self._harmonics = self._layout.sphere.harmonics_at(north, east)
         self._from_spectral = self._layout.observables.T
         if model._layout.moist:
@@ -71,6 +74,12 @@ class Stations(Operator):
         sigma = self._layout.joined(levels, levels, levels, np.nan)
         axes = np.broadcast_arrays(self.latitude[:, None], self.longitude[:, None], sigma)
         return np.stack(axes, axis=-1).reshape(-1, 3)
+
+    @property
+    def _kinds(self) -> np.ndarray:
+        """What each value measures, for the background check."""
+        column = np.array(list(WEATHER))[self._layout.joined(0, 0, 1, 2).astype(int)]
+        return np.tile(column, self.latitude.size)
 
     def network(
         self, wind: float = 2.5, temperature: float = 1.2, pressure: float = 1.0, hours: float = 6

@@ -21,7 +21,8 @@ class Network(Portable):
     Parameters
     ----------
     sites : sequence of int, optional
-        The entries of the state that are observed, counting from 0; all by default.
+        The entries of the state that are observed, counting from 0; all by default. With ``[]``
+        there are none, for a cycle whose reports are all ``extra``.
     error : float or array_like of shape (p,)
         The standard deviation of the errors.
     every : int
@@ -35,6 +36,9 @@ class Network(Portable):
     positions : array_like, shape (p,) or (p, axes), optional
         Where the ``operator`` observes, for the `LETKF`: in sites on a ring, in your own model's
         coordinates, or as latitude, longitude and σ. `Stations` and `Points` know their own.
+    check : bool
+        Whether the values pass through the background check. It leaves out an absurd report, with
+        a `GrossErrorWarning`, and refuses a whole kind of them, as when the units are wrong.
     """
 
     sites: Sequence[int] | None = None
@@ -44,6 +48,7 @@ class Network(Portable):
     operator: ArrayLike | LinearOperator | Callable[[Array], ArrayLike] | None = None
     candidates: Sequence[int] = ()
     positions: ArrayLike | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         checks.integer("every", self.every)
@@ -69,4 +74,4 @@ def template(network: Network, model: Model, example: Array | None = None) -> Ba
     count = operator.shape[0]
     weights = standard_deviations(network.error, count) ** -2
     positions = located(model, operator, sites, network.positions)
-    return Batch(np.zeros(count), operator, weights, sites, None, positions)
+    return Batch(np.zeros(count), operator, weights, sites, None, positions, network.check)

@@ -1,6 +1,6 @@
 """Observations, and how they see a model state."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -26,7 +26,7 @@ class Observations(Portable):
     Parameters
     ----------
     values : array_like, shape (p,)
-        What was measured.
+        What was measured. NaN or a mask means "not observed".
     step : int, optional
         When, in steps from the start of the window; at its end by default.
     sites : array_like of int, shape (p,), optional
@@ -36,7 +36,7 @@ class Observations(Portable):
     error : float or array_like of shape (p,), optional
         The standard deviation of the errors, which are uncorrelated. Without it, a complete state
         is weighed by the model's norm and anything else has an error of 1.
-    positions : array_like, shape (p,) or (p, axes), optional
+    positions, check
         As for a `Network`.
     """
 
@@ -47,9 +47,10 @@ class Observations(Portable):
     operator: ArrayLike | LinearOperator | None = None
     error: ArrayLike | None = None
     positions: ArrayLike | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
-        values = checks.finite_array("values", self.values)
+        values = checks.reported("values", self.values)
         if values.ndim != 1 or values.size == 0:
             raise ValueError(f"values must have shape (p,) with p at least 1, not {values.shape}")
         object.__setattr__(self, "values", values.copy())
@@ -58,6 +59,9 @@ class Observations(Portable):
         if self.sites is not None and self.operator is not None:
             raise ValueError("give sites or operator, not both")
         if self.error is not None:
+            if np.shape(self.error) == values.shape:  # a missing report has no error either
+                error = checks.real_array("error", self.error)
+                object.__setattr__(self, "error", np.where(np.isnan(values), 1, error))
             standard_deviations(self.error, values.size)
 
 
@@ -74,6 +78,7 @@ class Batch(Portable):
     sites: np.ndarray | None  # None if H is a general operator
     norm: Norm | None = None  # R⁻¹ in place of the weights, for a whole state in a full norm
     positions: Array | None = None  # (p, axes)
+    check: bool = True  # whether the background check applies
 
     def see(self, x: Array) -> Array:
         """Return H x, of shape (..., p), for states (..., size). It may be a view of ``x``."""
@@ -89,6 +94,15 @@ class Batch(Portable):
     def is_linear(self) -> bool:
         """Whether H may be applied to differences between states."""
         return isinstance(self.operator, LinearOperator)
+
+    def response(self, x: Array) -> Array:
+        """Return how far each value moves (p,) for a random error of 1 in each entry of ``x``."""
+        if self.sites is not None:
+            return np.ones(self.sites.size)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (16, x.size))
+        step = 1e-6 * (np.abs(x).mean() or 1.0)
+        moved = (self.see(x + step * signs) - self.see(x)) / step
+        return np.sqrt(np.mean(moved**2, axis=0))
 
     def subset(self, kept: np.ndarray) -> "Batch":
         """Return the observations at which ``kept``, of shape (p,), is true."""
@@ -121,13 +135,13 @@ class Batch(Portable):
     @cached_property
     def _stretch(self) -> slice | None:
         """The sites as a slice, which needs no copy, if they are consecutive."""
-        if self.sites is None or (np.diff(self.sites) != 1).any():
+        if self.sites is None or not self.sites.size or (np.diff(self.sites) != 1).any():
             return None
         return slice(int(self.sites[0]), int(self.sites[-1]) + 1)
 
 
-def batches(model: Model, observed: Observed, steps: int) -> dict[int, Batch]:
-    """Check observations against a model and a window, and gather them by step."""
+def batches(model: Model, observed: Observed, steps: int) -> list[tuple[int, Batch]]:
+    """Check observations against a model and a window, and return each set with its step."""
     if isinstance(observed, Observations):
         sets = [observed]
     elif isinstance(observed, Sequence) and any(isinstance(o, Observations) for o in observed):
@@ -135,14 +149,15 @@ def batches(model: Model, observed: Observed, steps: int) -> dict[int, Batch]:
         if not all(isinstance(o, Observations) for o in sets):
             raise ValueError("observed must be one state, or hold nothing but qilib.Observations")
     else:
-        sets = [Observations(checks.vector("observed", observed, model.size))]  # type: ignore[arg-type]
-    gathered: dict[int, list[Batch]] = {}
+        state = checks.reported("observed", observed)  # type: ignore[arg-type]
+        checks.vector("observed", np.nan_to_num(state), model.size)
+        sets = [Observations(state)]
+    timed = []
     for one in sets:
         step = steps if one.step is None else checks.integer("step", one.step, 0, steps)
-        batch = batch_of(model, one)
-        operators.transposable(batch.operator)
-        gathered.setdefault(step, []).append(batch)
-    return {step: joined(gathered[step]) for step in sorted(gathered)}
+        timed.append((step, batch_of(model, one)))
+        operators.transposable(timed[-1][1].operator)
+    return timed
 
 
 def standard_deviations(error: ArrayLike, count: int) -> Array:
@@ -150,7 +165,7 @@ def standard_deviations(error: ArrayLike, count: int) -> Array:
     array = checks.finite_array("error", error)
     if array.shape not in ((), (count,)):
         raise ValueError(f"error must be a number or have shape ({count},), not {array.shape}")
-    if array.min() <= 0:
+    if (array <= 0).any():
         raise ValueError(f"error must be positive, not {array.min():g}")
     return array * np.ones(count)
 
@@ -160,7 +175,9 @@ def measurement(
 ) -> tuple[Any, np.ndarray | None]:
     """Return H and its sites, if it has any. With an ``example`` state, H may be nonlinear."""
     if operator is None:
-        sites = checks.indices("sites", range(model.size) if sites is None else sites, model.size)
+        sites = range(model.size) if sites is None else sites
+        none = isinstance(sites, Sized) and not len(sites)  # all the reports may be extra ones
+        sites = np.arange(0) if none else checks.indices("sites", sites, model.size)
         return _selection(sites, model.size), sites
     if sites is not None:
         raise ValueError("give sites or operator, not both")
@@ -193,14 +210,15 @@ def _selection(sites: np.ndarray, size: int) -> LinearOperator:
 def batch_of(model: Model, one: Observations, example: Array | None = None) -> Batch:
     """Check observations against a model. With an ``example`` state, H may be nonlinear."""
     operator, sites = measurement(model, one.sites, one.operator, example)
-    values = checks.vector("values", one.values, operator.shape[0])
+    values = np.asarray(one.values)
+    checks.vector("values", np.nan_to_num(values), operator.shape[0])
     if one.error is None and one.sites is None and one.operator is None:
         if (weights := diagonal_of(model.norm)) is None:
-            return Batch(values, operator, np.ones(model.size), sites, model.norm)
+            return Batch(values, operator, np.ones(model.size), sites, model.norm, check=one.check)
     else:
         weights = standard_deviations(1.0 if one.error is None else one.error, values.size) ** -2
     positions = located(model, operator, sites, one.positions)
-    return Batch(values, operator, weights, sites, None, positions)
+    return Batch(values, operator, weights, sites, None, positions, one.check)
 
 
 def require_independent(batch: Batch) -> None:
@@ -214,6 +232,7 @@ def require_independent(batch: Batch) -> None:
 
 def joined(parts: list[Batch]) -> Batch:
     """Return the observations of one time as one batch."""
+    parts = [part for part in parts if part.values.size]
     if len(parts) == 1:
         return parts[0]
     for part in parts:

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from qilib import checks
-from qilib.methods.cycling.cycles import Cycle, checked_control
+from qilib.methods.cycling.analysis_step import Cycle
+from qilib.methods.cycling.cycles import checked_control
 from qilib.methods.cycling.filters import Method
 from qilib.methods.cycling.keeping import FORMAT_VERSION
 from qilib.methods.observing.networks import Network

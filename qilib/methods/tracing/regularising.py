@@ -7,7 +7,8 @@ import xarray as xr
 
 from qilib import checks
 from qilib.checks import Array
-from qilib.methods.cycling.cycles import Cycle, checked_control
+from qilib.methods.cycling.analysis_step import Cycle
+from qilib.methods.cycling.cycles import checked_control
 from qilib.methods.cycling.filters import Method
 from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.sensitivity import Sensitivity
@@ -70,7 +71,9 @@ def regularising_weights(
         repeated = cycle.run(analyses[then - 1], data)
         problem = Sensitivity(model, repeated[0], {lead * network.every: repeated[-1]})
         parts = [problem.quasi_inverse().increment, *([-problem.gradient()] if adjoint else [])]
-        innovations = values[then] - cycle.batch.see(repeated[0])
+        sound, _ = cycle.screened(repeated[:1], values[then])
+        unused &= ~np.isnan(sound)
+        innovations = sound - cycle.batch.see(repeated[0])
         rows.append((scale * np.vstack([cycle.batch.see(np.array(parts)), innovations]))[:, unused])
     *effects, innovations = np.hstack(rows)
     if innovations.size <= len(effects):

@@ -1,6 +1,7 @@
 """4D-Var: descend the cost function with gradients from the adjoint."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 from qilib import checks
 from qilib.checks import Array, BlowUpError
 from qilib.linear.norms import whitening
+from qilib.linear.propagator import Propagator
 from qilib.methods.observing.observations import Observed, batches
+from qilib.methods.observing.screening import screened
 from qilib.methods.variational.analysis import Analysis, Cost, History
 from qilib.methods.variational.background import Background, OperatorCovariance, checked_background
 from qilib.models.base import Model, fixed_parameters
@@ -46,7 +49,8 @@ def four_dvar(
     first_guess : array_like, shape (size,)
         Where the search starts: a state at the start of the window.
     observed : array_like of shape (size,), Observations, or a list of Observations
-        A bare array is the complete state at the end of the window.
+        A bare array is the complete state at the end of the window. NaN means "not observed", and
+        the background check leaves out an absurd report.
     steps : int
         The length of the window.
     iterations : int
@@ -67,7 +71,7 @@ def four_dvar(
         Stop once J has fallen to this fraction of its first value.
     """
     start = checks.vector("first_guess", first_guess, model.size)
-    data = batches(model, observed, checks.integer("steps", steps))
+    timed = batches(model, observed, checks.integer("steps", steps))
     prior = checked_background(start, background, background_covariance)
     if prior is not None and background is not None:
         start = prior.held(start)
@@ -76,7 +80,11 @@ def four_dvar(
     history = History(iterations, tolerance)
     if method == "lbfgs":
         checks.count("memory", memory, 2 * model.size + 11 * memory)
-    cost = Cost(model, steps, list(data.items()), history)
+    run = model.linearize(start, steps)
+    errors = None if prior is None else partial(_carried, run, prior)
+    data, rejected = screened(model, timed, run.trajectory, errors)
+    cost = Cost(model, run, list(data.items()), history)
+    del run, errors  # a run may hold a gigabyte
     root, prior_term = _control_variable(model, start, prior)
 
     def cost_and_gradient(z: Array) -> tuple[float, Array]:
@@ -85,7 +93,12 @@ def four_dvar(
         return value + prior_value, root.T @ cost.gradient(run) + prior_gradient
 
     _descend(cost_and_gradient, start, root, method, memory, history)
-    return history.analysis()
+    return history.analysis(rejected)
+
+
+def _carried(run: Propagator, prior: Background, steps: list[int]) -> Array:
+    """Return what the background's typical errors become at each step, as (steps, rows, size)."""
+    return np.stack([run.at_steps(error, steps) for error in prior.errors()], axis=1)
 
 
 def _control_variable(

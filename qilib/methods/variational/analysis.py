@@ -39,6 +39,9 @@ class Analysis:
     stalled : bool
         Whether the search ended early because no step lowered the cost. It is then at a minimum,
         perhaps a local one, as nearly as rounding allows.
+    rejected : sequence of (int, int)
+        The reports that the background check left out: the step of each, and its place among the
+        values of that step.
     """
 
     state: Array
@@ -47,6 +50,7 @@ class Analysis:
     adjoint_runs: int
     iterates: Array
     stalled: bool
+    rejected: Sequence[tuple[int, int]] = ()
 
 
 class History:
@@ -70,7 +74,7 @@ class History:
         first, last = self._entries[0][1], self._entries[-1][1]
         return self._tolerance is not None and last <= self._tolerance * first
 
-    def analysis(self) -> Analysis:
+    def analysis(self, rejected: Sequence[tuple[int, int]]) -> Analysis:
         """Return the result."""
         stalled = not self.finished
         x, cost, _ = self._entries[-1]
@@ -79,25 +83,33 @@ class History:
         repeats[-1] = missing if missing * (x.size + 2) <= MOST_PADDING else 0
         columns = zip(*self._entries, (x, cost, self.integrations), strict=True)
         iterates, costs, integrations = (np.repeat(column, repeats, axis=0) for column in columns)
-        return Analysis(x.copy(), costs, integrations, self.adjoint_runs, iterates, stalled)
+        return Analysis(
+            x.copy(), costs, integrations, self.adjoint_runs, iterates, stalled, rejected
+        )
 
 
 class Cost:
-    """A sum of background and observation terms at given steps, with its runs counted."""
+    """A sum of background and observation terms at given steps, with its runs counted.
+
+    ``first`` is the run from the first guess, which the background check has made already.
+    """
 
     def __init__(
         self,
         model: Model,
-        steps: int,
+        first: Propagator,
         terms: Sequence[tuple[int, Background | Batch | Constrained]],
         history: History,
     ) -> None:
-        self._model, self._steps, self._terms, self._history = model, steps, terms, history
+        self._model, self._steps, self._terms, self._history = model, first.steps, terms, history
+        self._first: Propagator | None = first
 
     def evaluate(self, x: Array) -> tuple[float, Propagator]:
         """Return J(x) and the propagator along the run from ``x``."""
         self._history.integrations += 1
-        run = self._model.linearize(x, self._steps)
+        run, self._first = self._first, None
+        if run is None or not np.array_equal(x, run.trajectory[0]):
+            run = self._model.linearize(x, self._steps)
         return sum(term.cost(run.trajectory[k]) for k, term in self._terms), run
 
     def gradient(self, run: Propagator) -> Array:

@@ -16,6 +16,7 @@ from qilib.linear.flat import flat
 from qilib.linear.norms import Norm, checked_weights, precision_norm
 from qilib.linear.solving import evening_scales, reciprocal, solve_scaled
 from qilib.methods.observing.observations import Batch
+from qilib.methods.observing.screening import typical_errors
 
 NAME = "background_covariance"
 
@@ -81,6 +82,10 @@ class Background:
         if isinstance(self.precision, OperatorCovariance):
             return self.precision.held(x, self.state)
         return x
+
+    def errors(self) -> Array:
+        """Return some typical errors, as rows."""
+        return typical_errors(self.precision.solve, self.state.size)
 
 
 @dataclass(frozen=True)

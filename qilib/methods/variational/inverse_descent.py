@@ -13,6 +13,7 @@ from qilib.linear.solving import solve_positive
 from qilib.linear.stepping import Dissipation, MissingTransposeError, backward_signs
 from qilib.methods.observing.gain import three_dvar_gain
 from qilib.methods.observing.observations import Batch, Observed, batches, require_independent
+from qilib.methods.observing.screening import screened
 from qilib.methods.variational.analysis import Analysis, Cost, History
 from qilib.methods.variational.background import (
     NAME,
@@ -60,7 +61,8 @@ def inverse_3dvar(
     first_guess : array_like, shape (size,)
         Where the search starts: a state at the start of the window.
     observed : array_like of shape (size,), Observations, or a list of Observations
-        A bare array is the complete state at the end of the window.
+        A bare array is the complete state at the end of the window. NaN means "not observed", and
+        the background check leaves out an absurd report.
     steps : int
         The length of the window.
     iterations : int
@@ -88,13 +90,18 @@ def inverse_3dvar(
         Stop once J has fallen to this fraction of its first value.
     """
     x = checks.vector("first_guess", first_guess, model.size)
-    data = batches(model, observed, checks.integer("steps", steps))
+    given = batches(model, observed, checks.integer("steps", steps))
     prior = checked_background(x, background, background_covariance)
-    weights = _normalised(time_weights, len(data))
+    if prior is None:
+        _require_every_variable(given, model.size)
     backward_signs(dissipation)
     checks.choice("backward", backward, ("tangent", "nonlinear"))
     history = History(iterations, tolerance)
 
+    run = model.linearize(x, steps)
+    errors = None if prior is None else lambda steps: [prior.errors()] * len(steps)
+    data, rejected = screened(model, given, run.trajectory, errors)
+    weights = _normalised(time_weights, sorted({k for k, _ in given}), list(data))
     priors: dict[int, Background] = {}
     if prior is not None:
         history.integrations += 1
@@ -102,17 +109,19 @@ def inverse_3dvar(
         priors = {k: Background(states[k], prior.precision) for k in data}
     analyses = {k: _analyse(batch, priors.get(k), model.size) for k, batch in data.items()}
     misfits = {k: Constrained(data[k], then) for k, then in priors.items()} or data
-    cost = Cost(model, steps, [*misfits.items(), *priors.items()], history)
+    cost = Cost(model, run, [*misfits.items(), *priors.items()], history)
 
     def newton_step(run: Propagator) -> Array:
         states, timed = run.trajectory, list(zip(analyses, weights, strict=True))
+        # With no B, a variable whose report is missing is left as the forecast has it.
+        goals = {k: np.where(np.isnan(one), states[k], one) for k, one in analyses.items()}
         if backward == "tangent":
             history.integrations += 1
-            increments = {k: weight * (analyses[k] - states[k]) for k, weight in timed}
+            increments = {k: weight * (goals[k] - states[k]) for k, weight in timed}
             return run.quasi_inverse_sum(increments, dissipation)
         # Taking a difference cancels the drift of a backward run that is not exact.
         history.integrations += 2 * len(timed)
-        pairs = [model.backcast([analyses[k], states[k]], k, dissipation) for k, _ in timed]
+        pairs = [model.backcast([goals[k], states[k]], k, dissipation) for k, _ in timed]
         return weights @ np.array([first - second for first, second in pairs])
 
     value, run = cost.evaluate(x)
@@ -125,14 +134,16 @@ def inverse_3dvar(
         value, run = accepted
         x = run.trajectory[0].copy()
         history.record(x, value)
-    return history.analysis()
+    return history.analysis(rejected)
 
 
 def _whole_step(cost: Cost, x: Array) -> tuple[float, Propagator]:
     try:
         return cost.evaluate(x)
     except BlowUpError as error:
-        raise BlowUpError(f"inverse 3D-Var overshot, so use safeguard=True. {error}") from error
+        raise BlowUpError(
+            "inverse 3D-Var overshot, and the forecast from there blew up: use safeguard=True"
+        ) from error
 
 
 def _safe_step(
@@ -172,13 +183,10 @@ def _safe_step(
 def _analyse(batch: Batch, prior: Background | None, size: int) -> Array:
     """Return the 3D-Var analysis x_b + (B⁻¹ + HᵀR⁻¹H)⁻¹ HᵀR⁻¹ (y − H x_b)."""
     if prior is None:
-        if batch.sites is None or np.unique(batch.sites).size < size:
-            raise ValueError(
-                "background_covariance must be given unless every variable is observed directly"
-            )
         if batch.norm is not None:
             return batch.values
-        return batch.pull(batch.values) / batch.pull(np.ones_like(batch.values))
+        weights = batch.pull(np.ones_like(batch.values))
+        return batch.pull(batch.values) / np.where(weights > 0, weights, np.nan)
     if isinstance(prior.precision, OperatorCovariance):
         require_independent(batch)
         gain = three_dvar_gain(batch, prior.precision.matrix, NAME, tolerance=1e-9)
@@ -195,10 +203,21 @@ def _analyse(batch: Batch, prior: Background | None, size: int) -> Array:
     )
 
 
-def _normalised(time_weights: ArrayLike | None, times: int) -> Array:
+def _require_every_variable(given: list[tuple[int, Batch]], size: int) -> None:
+    for step in {k for k, _ in given}:
+        sites: list = [batch.sites for k, batch in given if k == step]
+        if any(one is None for one in sites) or np.unique(np.hstack(sites)).size < size:
+            raise ValueError(
+                "background_covariance must be given unless every variable is observed directly"
+            )
+
+
+def _normalised(time_weights: ArrayLike | None, times: list[int], used: list[int]) -> Array:
+    """Return the weights of those ``times`` that still have reports."""
     if time_weights is None:
-        return np.full(times, 1 / times)
-    weights = checks.vector("time_weights", time_weights, times)
+        return np.full(len(used), 1 / len(used))
+    weights = checks.vector("time_weights", time_weights, len(times))
     if weights.min() <= 0:
         raise ValueError(f"time_weights must be positive, not {weights.min():g}")
+    weights = weights[np.isin(times, used)]
     return weights / weights.sum()
