@@ -47,7 +47,7 @@ def addresses() -> tuple[str, str]:
     if repository := os.environ.get("GITHUB_REPOSITORY"):
         owner, name = repository.split("/")
         server = os.environ.get("GITHUB_SERVER_URL", "https://github.com")
-        source = f"git+{server}/{repository}@{commit or os.environ['GITHUB_SHA']}"
+        source = f"git+{server}/{repository}@{commit or 'main'}"
         return source, f"https://{owner}.github.io/{name}/book"
     here = chapters.ROOT.as_uri()
     return f"git+{here}@{commit}" if commit else here, (chapters.ROOT / "_build/html/book").as_uri()

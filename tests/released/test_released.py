@@ -107,3 +107,12 @@ def test_a_filter_with_noise_from_an_estimated_b_can_be_stored():
     again = pickle.loads(text := pickle.dumps(method))
     np.testing.assert_array_equal(again.noise @ white, method.noise @ white)
     assert SCIPYS not in text
+
+
+def test_the_version_is_new_and_the_changelog_and_citation_know_it():
+    archives = [zipfile.ZipFile(path) for path in ARCHIVES.values()]
+    taken = {one.read("version").decode() for one in archives if "version" in one.namelist()}
+    assert taken and qilib.__version__ not in taken
+    root = Path(__file__).parents[2]
+    assert f"\n## {qilib.__version__}\n" in (root / "CHANGELOG.md").read_text("utf-8")
+    assert f"\nversion: {qilib.__version__}\n" in (root / "CITATION.cff").read_text("utf-8")
