@@ -202,3 +202,17 @@ def test_a_flag_among_the_innovations_does_not_widen_b():
     with pytest.warns(qilib.GrossErrorWarning):
         found = qilib.background_variances(AIR, SONDES, 1.0, innovations)
     assert found["observed"].sel(field="wind").max() < 4 * 2.5**2
+
+
+def test_extra_reports_in_other_units_are_refused_among_sound_ones(x):
+    H = qilib.Points(AIR, "temperature", 40, 200, sigma=[0.3, 0.5, 0.7])
+    extra = qilib.Observations(H @ x - 273.15, operator=H, error=1.0)
+    with pytest.raises(ValueError, match="reports of temperature are absurd, 3 of them"):
+        qilib.analyse(*ON_AIR, x, SONDES.observe(AIR, x), extra=extra)
+
+
+def test_a_small_flag_is_left_out_though_it_is_the_only_one_of_its_kind():
+    system = RING, NETWORK, qilib.ThreeDVar(0.1), TRUTH[1], VALUES[0]
+    with pytest.warns(qilib.GrossErrorWarning, match="value 40"):
+        found = qilib.analyse(*system, extra=qilib.Observations([-99.9], sites=[0], error=0.01))
+    np.testing.assert_allclose(found, qilib.analyse(*system))

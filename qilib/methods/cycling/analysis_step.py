@@ -2,13 +2,14 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from qilib import checks
 from qilib.checks import Array, BlowUpError
 from qilib.methods.cycling.divergence import StrictWatch, Watch
-from qilib.methods.cycling.filters import EnsembleFilter, Method, ensemble_mean, inflated
+from qilib.methods.cycling.filters import Analyser, EnsembleFilter, Method, ensemble_mean, inflated
 from qilib.methods.cycling.inflation import Inflation
 from qilib.methods.observing.networks import Network, template
 from qilib.methods.observing.observations import Batch, joined
@@ -42,22 +43,19 @@ class Cycle:
         self.batch = template(network, model, example)
         checks.fits("members", WORKING_COPIES * method.members * max(self.batch.operator.shape))
         self.random = checks.generator(seed)
-        self._prepare()
+        if self.batch.values.size:
+            self._analyse  # noqa: B018 (refuses a method that does not suit the network now)
         self.estimate = Inflation() if method.inflation is None else None
-        self.watch, self.count = Watch() if self.estimate is None else StrictWatch(), 0
-        self._analyses, self._just_analysed = 0, True
+        self.watch = Watch() if self.estimate is None else StrictWatch()
+        self.count, self._analyses, self._just_analysed = 0, 0, True
         self._endurance = method._endurance(model, self.batch.values.size)
 
-    def _prepare(self) -> None:
-        if self.batch.values.size:
-            self._analyse = self.method._analyser(self.batch, self.model)
+    @cached_property
+    def _analyse(self) -> Analyser:
+        return self.method._analyser(self.batch, self.model)
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_analyse"}
-
-    def __setstate__(self, state: dict) -> None:
-        vars(self).update(state)
-        self._prepare()
 
     def branch(self) -> "Cycle":
         """Return a cycle that goes on from here, and leaves this one as it is."""
@@ -132,9 +130,8 @@ class Cycle:
         """Refuse a filter's first ensemble if its members all read the same."""
         if isinstance(self.method, EnsembleFilter):
             seen = batch.see(background)
-            if (
-                np.ptp(seen, axis=0) <= 1e-6 * np.minimum(batch.weights**-0.5, abs(seen).max())
-            ).all():
+            least = 1e-6 * np.minimum(batch.weights**-0.5, abs(seen).max())
+            if (np.ptp(seen, axis=0) <= least).all():
                 raise ValueError(
                     "the ensemble has no spread in what is observed, so it would ignore every "
                     "observation. Let the members differ by the initial error, or add noise"

@@ -52,6 +52,7 @@ class Kind(NamedTuple):
     members: np.ndarray
     worst: Array | float  # the largest miss that a poor background could explain
     units: str = "the units of H x"
+    beyond: float = 3  # so many times that is wild, even with no others to compare with
 
 
 def absurd(
@@ -85,43 +86,53 @@ def absurd(
         if (suspect[kind.members] & (misses[kind.members] > kind.worst)).any()
     ]
     known = spread() if doubted else None
+    sources = np.repeat(range(len(parts)), [part.values.size for part in parts])
     for kind in doubted:
         own = kind.members
         error = np.sqrt(variances[own]), None if known is None else known[own]
-        left_out[own] = _judged(kind, values[own], expected[own], *error)
+        wild, left_out[own] = _judged(kind, values[own], expected[own], *error)
+        # One set of reports may be in the wrong units among others that are right.
+        for source in np.unique(sources[own]):
+            among = sources[own] == source
+            if among.sum() > 2 and (left_out[own] & (misses[own] > 3 * kind.worst))[among].all():
+                raise _refusal(kind, values[own][among], expected[own][among])
+        if own.size > 1 and wild.mean() > 1 / 2:
+            raise _refusal(kind, values[own][wild], expected[own][wild])
     return left_out
 
 
 def _judged(
     kind: Kind, values: Array, expected: Array, error: Array, spread: Array | None
-) -> np.ndarray:
-    """Return the absurd reports of one kind."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Say which reports of one kind are wild whatever the others do, and which to leave out."""
     misses = np.abs(values - expected)
     if spread is None and (values.size == 1 or not np.all(kind.worst)):
-        return np.zeros(values.size, bool)  # there is nothing to judge by
+        return np.zeros(values.size, bool), np.zeros(values.size, bool)  # nothing to judge by
     ratios = misses / np.hypot(error, kind.worst / 3 if spread is None else spread)
     far = np.where(kind.worst, FAR, VERY_FAR)  # a flat background shows no scale
     if kind.name in WEATHER:
-        wild = (ratios > FAR) & (misses > 3 * kind.worst)
+        wild = (ratios > FAR) & (misses > kind.beyond * kind.worst)
     else:
         # A poor guess misses by no more than the reports differ among themselves.
         if values.size >= SEVERAL:
             shifted = misses > np.maximum(kind.worst, 6 * _middle(np.abs(values - _middle(values))))
         else:
-            shifted = misses > 7 * np.maximum(kind.worst, np.ptp(values))
+            shifted = misses > kind.beyond * np.maximum(kind.worst, np.ptp(values))
         size = np.maximum(np.abs(expected).max(), kind.worst)
         scaled = (spread is not None) & (size > 0) & (misses > 7 * size)
         wild = (ratios > far) & shifted | (ratios > VERY_FAR) & scaled
-    if values.size > 1 and wild.mean() > 1 / 2:
-        first = np.argmax(wild)
-        raise ValueError(
-            f"the reports of {kind.name} are absurd, {wild.sum()} of {values.size}: one reads "
-            f"{values[first]:.6g} where the background has {expected[first]:.6g}. Give them in "
-            f"{kind.units}, with NaN for a missing one. If it is the background that is so far "
-            "off, widen its errors, or pass check=False to the Network or Observations"
-        )
     usual = 1.5 * _middle(ratios)  # their standard deviation, if they are Gaussian
-    return wild & (values.size == 1) | (ratios > far * max(1, usual)) & (misses > kind.worst)
+    lone = (ratios > far * max(1, usual)) & (misses > kind.worst)
+    return wild, wild if values.size == 1 else lone
+
+
+def _refusal(kind: Kind, values: Array, expected: Array) -> ValueError:
+    return ValueError(
+        f"the reports of {kind.name} are absurd, {values.size} of them: one reads {values[0]:.6g} "
+        f"where the background has {expected[0]:.6g}. Give them in {kind.units}, with NaN for a "
+        "missing one. If it is the background that is so far off, widen its errors, or pass "
+        "check=False to the Network or Observations"
+    )
 
 
 def _middle(values: Array) -> float:
@@ -153,7 +164,7 @@ def _kinds(
             gains = np.concatenate([part.response(x.reshape(-1, model.size)[0]) for part in parts])
             reach = np.maximum(reach, whole * gains[own])
         name = f"the kind whose error is {np.sqrt(variances[own[0]]):.3g}"
-        yield Kind(name, own, 1.5 * reach)
+        yield Kind(name, own, 1.5 * reach, beyond=3 if model.size >= SEVERAL else 7)
 
 
 def typical_errors(times_b: Callable[[Array], Array], size: int) -> Array:
