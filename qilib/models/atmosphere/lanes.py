@@ -1,7 +1,6 @@
 """Short rows of numbers that compiled code keeps in registers, and adds or multiplies at once.
 
 Numba would do that only for long loops. LLVM splits each row into the vectors that a processor has.
-Numba's cache does not notice an edit here: delete this folder's ``__pycache__`` after one.
 """
 
 import operator

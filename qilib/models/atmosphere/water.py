@@ -3,7 +3,6 @@
 The schemes follow Thatcher and Jablonowski's moist variant of the Held–Suarez test. They act on
 arrays (levels, points), and add to the rates of change of temperature and of water. Water is
 specific humidity times pₛ / 1000 hPa, so that its mean over the globe measures its mass.
-Numba's cache does not notice an edit here: delete this folder's ``__pycache__`` after one.
 """
 
 from dataclasses import dataclass, fields
