@@ -189,6 +189,20 @@ def test_on_the_globe_a_gross_error_need_not_be_a_flag(x, place, error):
     assert caught[0].message.reports == [(0, place)]
 
 
+@pytest.mark.parametrize("opposed", [False, True])
+def test_a_jet_that_the_forecast_missed_at_one_station_is_kept(x, opposed):
+    x = x + opposed * (x - AIR.initial_state(spin_up=0))  # winds twice as strong
+    y = SONDES.observe(AIR, x)
+    jet = np.argmax(np.where(FIELD == "wind", y, 0))
+    miss = 1.8 * y[jet] if opposed else 55
+    assert (miss > 70) == opposed
+    y[jet] -= miss
+    unchecked = replace(SONDES, check=False)
+    np.testing.assert_array_equal(
+        qilib.analyse(*ON_AIR, x, y), qilib.analyse(AIR, unchecked, ON_AIR[2], x, y)
+    )
+
+
 def test_on_the_globe_other_weather_or_none_is_merely_a_poor_guess(x):
     for guess in (AIR.forecast(x, AIR.steps(days=10)), AIR.initial_state(spin_up=0)):
         assert AIR.energy(qilib.analyse(*ON_AIR, guess, SONDES.observe(AIR, x)) - x) < AIR.energy(

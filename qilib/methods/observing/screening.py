@@ -21,11 +21,12 @@ from qilib.models.base import Model
 
 FAR, VERY_FAR = 10, 100  # standard deviations
 SEVERAL = 8  # reports, from which their own range means something
-# For `Stations` and `Points`: the worst miss of a forecast at one place, and the units.
+# For `Stations` and `Points`: the last three fields of each `Kind`. With a B that is far too narrow,
+# a T31 cycle under a T53 nature misses sound reports by up to 19 K and 0.032.
 WEATHER = {
-    "wind": (40.0, "m/s"),
-    "temperature": (20.0, "K"),
-    "surface pressure": (0.03, "ln(pₛ / 1000 hPa)"),
+    "wind": (70.0, "m/s", 2),
+    "temperature": (25.0, "K", 3),
+    "surface pressure": (0.04, "ln(pₛ / 1000 hPa)", 3),
 }
 OUTSIDE = "outside"  # the kind of a report from beyond the model's air
 
@@ -152,8 +153,12 @@ def _kinds(
     x: Array,
 ) -> Iterator[Kind]:
     """Group reports by their field or, where that is not known, by the size of their errors."""
-    for name, (worst, units) in WEATHER.items():
-        yield Kind(name, np.flatnonzero(names == name), worst, units)
+    for name, limits in WEATHER.items():
+        kind = Kind(name, np.flatnonzero(names == name), *limits)
+        if name == "wind":  # the strongest jet may truly lie here, and blow the other way
+            speeds = np.abs(expected[kind.members])
+            kind = kind._replace(worst=np.maximum(kind.worst, speeds + speeds.max(initial=0)))
+        yield kind
     classes = np.frexp(np.sqrt(variances))[1]
     for each in np.unique(classes[names == ""]):
         own = np.flatnonzero((names == "") & (classes == each))
