@@ -21,8 +21,8 @@ from qilib.models.base import Model
 
 FAR, VERY_FAR = 10, 100  # standard deviations
 SEVERAL = 8  # reports, from which their own range means something
-# For `Stations` and `Points`: the last three fields of each `Kind`. With a B that is far too narrow,
-# a T31 cycle under a T53 nature misses sound reports by up to 19 K and 0.032.
+# For `Stations` and `Points`: the last three fields of each `Kind`. With a B that is far too
+# narrow, a T31 cycle under a T53 nature misses sound reports by up to 19 K and 0.032.
 WEATHER = {
     "wind": (70.0, "m/s", 2),
     "temperature": (25.0, "K", 3),
