@@ -51,13 +51,13 @@ def cached(function: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.
             key = fingerprint([FORMAT_VERSION, wrapper, call.arguments])
         except NoFingerprint as error:
             logging.getLogger("qilib").info("%s is not cached: %s", name, error)
-            return _stamped(function(*args, **kwargs))
+            return stamped(function(*args, **kwargs))
         stem = folder() / f"{name}-{key}"
         if (result := _load(stem)) is not None:
             return result
         with writing(stem) as writable:
             if (result := _load(stem)) is None:
-                result = _stamped(function(*args, **kwargs))
+                result = stamped(function(*args, **kwargs))
                 if writable:
                     _save(stem, result)
                     _evict(stem.parent, limit)
@@ -86,7 +86,8 @@ def warn_unsaved(error: Exception) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _stamped(result: xr.Dataset) -> xr.Dataset:
+def stamped(result: xr.Dataset) -> xr.Dataset:
+    """Return a result with the version of its format."""
     return result.assign_attrs(format_version=FORMAT_VERSION)
 
 

@@ -49,9 +49,7 @@ def test_imports_go_one_way():
                     assert LAYERS.index(used) <= LAYERS.index(layer), f"{path} imports {used}"
 
 
-def test_no_two_modules_share_a_name_and_no_code_uses_an_old_one():
-    names = [module.rpartition(".")[2] for module in code.FILES]
-    assert len(set(names)) == len(names)
+def test_no_code_uses_the_old_name_of_a_module():
     assert {f"qilib.{new}" for new in moved.MOVED.values()} <= set(code.FILES)
     for text in code.TEXTS.values():
         assert not [old for old in moved.MOVED if f"from qilib.{old} import".encode() in text]

@@ -9,12 +9,14 @@ from qilib.cache import cached
 from qilib.checks import Array
 from qilib.experiments import observed, windows
 from qilib.experiments.observed import Settings
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.gain import innovation_weights
 from qilib.methods.observing.networks import template
 from qilib.methods.observing.observations import Observations
 from qilib.methods.variational.adjoint_descent import four_dvar
+
+__all__ = ["parts", "window"]
 
 HOURS = (-2, 0, 2)  # the middles of three two-hour slots, which fill a window of ±3 hours
 
@@ -53,14 +55,15 @@ def parts(settings: Settings, reports: list[Observations], backgrounds: Iterable
     return np.array([B @ (own.T @ w) for own, w in zip(seen, np.split(weights, ends), strict=True)])
 
 
-def race(settings: Settings, days: Iterable[int]) -> xr.Dataset:
-    """Analyse the centre of each day's `window` in several ways.
+@experiment
+def centred(settings: Settings) -> xr.Dataset:
+    """Analyse the centre of each day's `window` in several ways, in twelve cases or more.
 
     Returns the energy of the true "error" there, in J/kg, and the `windows.noise` of the forecast,
     along "day" and "scheme". For complete and exact data, also how far the other times' innovations
     "miss" the centre's, as a share of its energy, "uncarried" and "carried".
     """
-    return sweep("day", days, lambda day: _race(settings.world, day))
+    return sweep("day", settings._affordable(12).case_days, lambda day: _race(settings.world, day))
 
 
 @cached

@@ -1,7 +1,7 @@
 """An ensemble filter on the observed atmosphere, beside 3D-Var with the same observations."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -12,11 +12,13 @@ from qilib.cache import cached
 from qilib.experiments import observed
 from qilib.experiments.observed import CYCLES_A_DAY
 from qilib.experiments.sizes import Sized
+from qilib.experiments.sweeps import experiment, gathered, stack, sweep
 from qilib.methods.cycling.cycles import Assimilation
 from qilib.methods.cycling.filters import ThreeDVar, anomalies
 from qilib.methods.cycling.letkf import LETKF
 from qilib.methods.cycling.twin import twin_experiment
 from qilib.methods.observing.networks import Network
+from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.atmosphere.model import Atmosphere
 
 __all__ = ["Settings", "case", "cycles"]
@@ -175,3 +177,40 @@ def _with_ensemble(settings: Settings) -> xr.Dataset:
             days.append(kept.rename(analysis="mean").assign_coords(day=now // CYCLES_A_DAY))
     error, spread = (xr.DataArray(one, {"cycle": times}) for one in np.transpose(scores))
     return xr.concat(days, "day").assign(error=error, spread=spread)
+
+
+@experiment
+def filter_on_globe(settings: Settings) -> xr.Dataset:
+    """Score both of `cycles`, by the "day" of the cases.
+
+    Returns the daily mean energy of the analysis "error" by "scheme", that of 3D-Var's with B
+    "scaled" by a further "factor", and that of the "spread". By "scheme" too are the share of the
+    true error "left" by the whole quasi-inverse of the one-day error, and its "best share".
+    """
+
+    def daily(energy: xr.DataArray) -> xr.DataArray:
+        return energy.groupby((energy["cycle"] // CYCLES_A_DAY).rename("day")).mean()
+
+    def scaled(factor: float) -> xr.DataArray:
+        other = replace(settings, widening=factor * settings.widening)
+        return daily(with_fixed_b(other)["analysis_rmse"] ** 2)
+
+    rivals, run = sweep("factor", [0.5, 1.0, 2.0], scaled), cycles(settings)
+    scores = gathered(
+        {"error": daily(run["error"]), "spread": daily(run["spread"]), "scaled": rivals}
+    )
+    back = stack("day", settings.case_days, partial(_run_backward, settings))
+    return scores.sel(day=list(settings.case_days)).merge(back, join="exact")
+
+
+def _run_backward(settings: Settings, day: int) -> xr.Dataset:
+    model, now, later = settings.model, *(case(settings, day + n) for n in (0, 1))
+
+    def score(name: str) -> xr.Dataset:
+        x, needed = now[name].values, (now["truth"] - now[name]).values
+        change = Sensitivity(model, x, {model.steps(days=1): later[name]}).quasi_inverse().increment
+        left = model.energy(change - needed) / model.energy(needed)
+        best = model.norm.inner(change, needed) / model.energy(change)
+        return xr.Dataset({"left": left, "best share": best})
+
+    return stack("scheme", ["analysis", "mean"], score).assign_coords(scheme=SCHEMES)

@@ -1,6 +1,7 @@
 """Fields, energies and scores of the observed atmosphere's labelled states, along "entry"."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from qilib.linear.norms import Norm
 from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.models.atmosphere.energy import Kind
 
-__all__ = ["cosine", "energy", "error", "fields", "height_error", "profiles", "scores"]
+__all__ = ["energy", "error", "fields"]
 
 
 def fields(
@@ -108,3 +109,9 @@ def scores(
         )
 
     return stack("region", REGIONS, within)
+
+
+def tropical_wind(settings: Settings, forecasts: xr.DataArray) -> xr.DataArray:
+    """Return the RMS error of the tropical wind on day 5, in m/s, by "hPa"."""
+    at = partial(scores, settings, forecasts.sel(lead=5), "analysis")
+    return stack("hPa", [850, 200], at)["wind_rms"].sel(region="tropics")

@@ -13,14 +13,12 @@ from qilib.experiments import observed
 from qilib.experiments.klinker import NORTH
 from qilib.experiments.observed import Settings
 from qilib.experiments.pu1997a import ESTIMATES, Scheme
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.linear.norms import Norm
 from qilib.methods.globe.scores import rms
 from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.methods.tracing.vectors import singular_vectors
 from qilib.models.atmosphere.model import Atmosphere
-
-__all__ = ["same_weather", "spectrum"]
 
 SCHEMES = ("control", "adjoint, 5 iterations", "quasi-inverse")
 
@@ -35,11 +33,14 @@ def spectrum(model: Atmosphere, dx: ArrayLike) -> xr.DataArray:
     )
 
 
-def same_weather(settings: Settings, days: Iterable[int], truncations: Iterable[int]) -> xr.Dataset:
+@experiment
+def same_weather(
+    settings: Settings, days: Iterable[int] | None = None, truncations: Iterable[int] | None = None
+) -> xr.Dataset:
     """Truncate each day's analysis and forecast errors, and trace the errors back in each model.
 
     Each model has the diffusion that `observed.Settings` gives to its truncation, which may not
-    exceed that of ``settings``.
+    exceed that of ``settings``. By default there are four cases, from T21 to that truncation.
 
     Returns
     -------
@@ -50,6 +51,9 @@ def same_weather(settings: Settings, days: Iterable[int], truncations: Iterable[
         "height growth" and of its "growth" in the norm. For one day and the globe: the `spectrum`
         of the "error" that each "scheme" leaves. Spectra are NaN beyond their truncation.
     """
+    days = settings.independent().case_days[:4] if days is None else days
+    if truncations is None:
+        truncations = [n for n in (21, 31, 42) if n < settings.truncation] + [settings.truncation]
     chosen = [checks.integer("truncations", n, maximum=settings.truncation) for n in truncations]
     schemes = {name: ESTIMATES[name] for name in SCHEMES}
 

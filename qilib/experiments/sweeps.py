@@ -1,13 +1,17 @@
-"""Making many runs, and gathering them into one labelled array."""
+"""Making many runs, and gathering them into the labelled scores of an experiment."""
 
-from collections.abc import Callable, Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from dataclasses import asdict
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
+from qilib.cache import stamped
 from qilib.experiments import workers
 from qilib.progress import progress
 
@@ -15,6 +19,47 @@ __all__ = ["on_cluster", "stack", "sweep"]
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _CLIENT: ContextVar[Any] = ContextVar("client", default=None)
+
+
+class Experiment(NamedTuple):
+    """The class of an experiment's settings, and the function from them to its scores."""
+
+    family: Any
+    run: Callable[[Any], xr.Dataset]
+
+
+EXPERIMENTS: dict[str, Experiment] = {}
+
+
+def experiment(function: Callable[..., xr.Dataset]) -> Callable[..., xr.Dataset]:
+    """List a function of ``settings`` in `EXPERIMENTS`, and sign its scores with both.
+
+    A prefix "scored_" is no part of its name. A call with more arguments is not the experiment
+    that is on record, so its scores are not signed.
+    """
+    name, family = function.__name__.removeprefix("scored_"), function.__annotations__["settings"]
+
+    @wraps(function)
+    def signed(settings: Any, *more: Any, **options: Any) -> xr.Dataset:
+        if not isinstance(settings, family):
+            raise ValueError(f"settings must be {family.__module__}.Settings, not {settings!r}")
+        scores = stamped(function(settings, *more, **options).drop_attrs(deep=False))
+        signature = {"experiment": name, "settings": json.dumps(asdict(settings))}
+        return scores if more or options else scores.assign_attrs(signature)
+
+    EXPERIMENTS[name] = Experiment(family, signed)
+    return signed
+
+
+def gathered(scores: Mapping[Any, Any]) -> xr.Dataset:
+    """Join scores whose labels are each a part of the longest list, keeping its order."""
+    arrays = {name: xr.DataArray(score).reset_coords(drop=True) for name, score in scores.items()}
+    indexes = [item for array in arrays.values() for item in array.indexes.items()]
+    longest = dict(sorted(indexes, key=lambda item: len(item[1])))
+    for dim, index in indexes:
+        assert index.isin(longest[dim]).all(), f"two scores have different labels for {dim}"
+    whole = {n: a.reindex({dim: longest[dim] for dim in a.indexes}) for n, a in arrays.items()}
+    return stamped(xr.Dataset(whole))
 
 
 def stack(dim: str, labels: Iterable[Any], run: Callable[[Any], Labelled]) -> Labelled:

@@ -1,20 +1,28 @@
 """The atmosphere's climate and a sample of its weather, shared by several papers."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from qilib import checks
 from qilib.cache import cached
+from qilib.checks import Array
 from qilib.experiments.sizes import Sized
+from qilib.experiments.sweeps import gathered, sweep
+from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.methods.tracing.vectors import bred_vectors
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.moist import MoistAtmosphere
+from qilib.models.atmosphere.physics import Physics
+from qilib.models.atmosphere.regions import Region
 from qilib.progress import progress
 
 __all__ = ["Settings", "bred_cases", "daily_states"]
+
+SIMPLE = Physics(relaxation=0)
 
 
 @dataclass(frozen=True)
@@ -78,3 +86,29 @@ def bred_cases(settings: Settings) -> xr.Dataset:
         perturbations.append(vector[0])
     dims = ("case", "entry")
     return xr.Dataset({"state": (dims, states), "perturbation": (dims, perturbations)})
+
+
+def each_case(
+    settings: Settings, score: Callable[[Any, Array, Array, int], xr.Dataset], most: int = 0
+) -> xr.Dataset:
+    """Score the model, state, bred vector and number of each case, or of the first ``most``."""
+    cases, model = bred_cases(settings), replace(settings.model, linear_physics=SIMPLE)
+    x, dx = cases["state"].values, cases["perturbation"].values
+    return sweep("case", range(len(x))[: most or None], lambda n: score(model, x[n], dx[n], n))
+
+
+def difference(model: Atmosphere, x: Array, dx: Array) -> Array:
+    day = model.steps(days=1)
+    return model.forecast(x + dx, day) - model.forecast(x, day)
+
+
+def likeness(model: Atmosphere, a: Array, b: Array, region: Region | None = None) -> xr.Dataset:
+    """Return the "correlation" and the ratio of "amplitude" at mid-level, along "field"."""
+    fields = model.to_xarray(np.array([a, b]))[["temperature", "u", "v"]]
+    first, second = (
+        fields.sel(sigma=0.55, method="nearest").to_dataarray("field").transpose("member", ...)
+    )
+    correlation = anomaly_correlation(first, second, 0, region)
+    return gathered(
+        {"correlation": correlation, "amplitude": rms(first, region) / rms(second, region)}
+    )

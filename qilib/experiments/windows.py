@@ -10,7 +10,7 @@ from qilib.cache import cached
 from qilib.checks import Array
 from qilib.experiments import observed
 from qilib.experiments.observed import CYCLES_A_DAY, Settings
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.cycling.cycles import assimilate
 from qilib.methods.globe.scores import area_mean
 from qilib.methods.observing.observations import Observations
@@ -19,7 +19,7 @@ from qilib.methods.variational.analysis import Analysis
 from qilib.methods.variational.inverse_descent import inverse_3dvar
 from qilib.models.atmosphere.model import Atmosphere
 
-__all__ = ["observations", "race", "stretched"]
+__all__ = ["observations"]
 
 LEADS = (0, 1, 4)  # days: the window's start, its end, and three days on
 
@@ -48,8 +48,9 @@ def noise(model: Atmosphere, x: Array) -> float:
     return float(area_mean(abs(pressure.diff("step", 2))).mean()) / (model.dt / 3600) ** 2
 
 
+@experiment
 def race(
-    settings: Settings, days: Iterable[int], iterations: Iterable[int] = (1, 3, 10)
+    settings: Settings, days: Iterable[int] | None = None, iterations: Iterable[int] = (1, 3, 10)
 ) -> xr.Dataset:
     """Start each method from the control's analysis, and give it the next day's observations.
 
@@ -57,8 +58,9 @@ def race(
     (0, 1 and 4 days from the window's start), and the "integrations" spent. The two 4D-Vars are
     scored after each number of ``iterations``, inverse 3D-Var after 1 and 2, and "background"
     and "cycled 3D-Var" under 0; the rest is NaN. All count the forecast to the window's end. The
-    `noise` is that of a forecast from there.
+    `noise` is that of a forecast from there. By default there are six cases or more.
     """
+    days = settings._affordable(6).case_days if days is None else days
     counts = [checks.integer("iterations", n) for n in iterations]
     return sweep("day", days, lambda day: _race(settings.world, day, counts))
 
@@ -115,12 +117,16 @@ def _race(settings: Settings, day: int, counts: list[int]) -> xr.Dataset:
     return stack("scheme", rows, rows.__getitem__)
 
 
-def stretched(settings: Settings, days: Iterable[int], factors: Iterable[float]) -> xr.Dataset:
+@experiment
+def stretched(
+    settings: Settings, days: Iterable[int] | None = None, factors: Iterable[float] = (0, 1, 2, 3)
+) -> xr.Dataset:
     """Take one step of inverse 3D-Var, times each factor, with all the data or only the last.
 
     Returns the energy of the true error at the window's end, in J/kg: "inverse 3D-Var" along "day",
     "times" (4 or 1) and "factor"; and along "day", "3D-Var" with the last data alone.
     """
+    days = settings.independent().case_days[:6] if days is None else days
     chosen = [checks.number("factors", factor) for factor in factors]
     return sweep("day", days, lambda day: _stretched(settings.world, day, chosen))
 

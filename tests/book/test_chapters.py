@@ -1,5 +1,6 @@
 """The chapters as committed, and the check that guards them."""
 
+import importlib
 import re
 import shutil
 import subprocess
@@ -115,6 +116,16 @@ def test_every_figure_and_table_has_a_cell_and_a_verdict(paper):
         for name in (f"{paper}-{kind}{number + 1}" for number in range(count)):
             (tagged,) = [cell for cell in tags if name in cell]
             assert "schematic" in tagged or name in verdicts, name
+
+
+@pytest.mark.parametrize("paper", COVERED)
+def test_a_papers_module_says_where_each_figure_and_table_is_made(paper):
+    module = importlib.import_module(f"qilib.experiments.{paper}")
+    for kind, count in zip(("Figure", "Table"), COVERED[paper], strict=True):
+        spans = re.findall(rf"{kind}s? (\d+)(?: (?:to|and) (\d+))?", module.__doc__)
+        listed = [n for first, last in spans for n in range(int(first), int(last or first) + 1)]
+        assert sorted(listed) == list(range(1, count + 1))
+    assert all(hasattr(module, name) for name in re.findall(r": `(\w+)`", module.__doc__))
 
 
 def test_every_verdict_has_a_central_criterion_and_two_thirds_hold_something_fixed():

@@ -12,7 +12,7 @@ import xarray as xr
 import qilib.record
 from qilib.experiments import observed, sweeps, weather
 from qilib.experiments.scored import EXPERIMENTS
-from qilib.experiments.scored.declaring import Experiment
+from qilib.experiments.sweeps import Experiment
 from tools import chapters, ledger, record
 from tools.record import __main__ as command
 from tools.record import canary, stale

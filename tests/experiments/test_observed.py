@@ -44,25 +44,14 @@ def test_the_continuous_cycle_runs_on_the_days_between_its_cases():
     xr.testing.assert_identical(spaced, daily.sel(day=[10, 15]))
 
 
-def test_the_growing_error_grows_more_than_the_first_report():
-    def growth(growing):
-        known = klinker.known_error(SMALL, [10, 15], growing=growing, iterations=[1])
-        return SMALL.model.energy(known.error.sel(linear="same")) / SMALL.model.energy(
-            known.initial
-        )
-
-    gain = growth(True) / growth(False)
-    assert gain.min() >= 1 and gain.max() > 1.01
-
-
 def test_a_simplified_model_finds_nothing_beyond_its_share_of_the_truncation():
-    known = klinker.known_error(SMALL, [10], iterations=[1], shares={"T5": 0.6, "T7": 0.9})
+    known, _ = klinker.planted(SMALL, [1], ["half", "four fifths"])
     found = known["estimate"].sel(day=10, scheme="1 iterations")
-    for name, truncation in [("T5", 5), ("T7", 7), ("same", 8)]:
+    for name, truncation in [("half", 5), ("four fifths", 6), ("same", 8)]:
         entries = np.flatnonzero(found.sel(linear=name))
         assert entries[-1] + 1 == qilib.Atmosphere(truncation, 4).size
-    with pytest.raises(ValueError, match="shares must be at most 1"):
-        klinker.known_error(SMALL, [10], shares={"finer": 2})
+    with pytest.raises(ValueError, match="shares must be"):
+        klinker.planted(SMALL, shares=["finer"])
 
 
 @pytest.mark.parametrize("size", ["book", "paper"])

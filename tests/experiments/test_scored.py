@@ -22,7 +22,7 @@ from qilib.experiments import (
     weather,
     windows,
 )
-from qilib.experiments.scored.declaring import gathered
+from qilib.experiments.sweeps import gathered
 
 SMALL = observed.Settings(8, 4, station_count=30, days=22, cases=2, spacing=5)
 WEATHER = weather.Settings(8, 4, cases=2)
@@ -41,6 +41,15 @@ def test_scores_are_signed_and_the_wrong_settings_are_refused():
     assert weather.Settings(**json.loads(scores.attrs["settings"])) == WEATHER
     with pytest.raises(ValueError, match=r"settings must be .*weather\.Settings"):
         scored.losses(SMALL)
+
+
+def test_a_run_with_other_options_does_not_pass_for_the_recorded_experiment():
+    assert windows.stretched(SMALL, [10], [1]).attrs == {"format_version": 1}
+
+
+def test_the_index_holds_every_experiment_under_its_recorded_name():
+    for name, entry in scored.EXPERIMENTS.items():
+        assert getattr(scored, name) is entry.run
 
 
 def test_gathering_keeps_the_order_of_the_labels():

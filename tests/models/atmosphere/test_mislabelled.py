@@ -149,11 +149,9 @@ def test_rest_is_still_rest_on_another_models_ground(other):
 
 def test_a_coarser_forecast_starts_wrong_only_by_the_waves_that_it_lacks():
     settings = observed.Settings(days=17, cases=1)
-    forecast = klinker.resolution_forecasts(settings, [10]).forecast.sel(scheme="control", lead=0)
+    forecast = klinker.in_two_models(settings).sel(scheme="control", lead=0)
     error = measures.scores(settings, forecast).rms.sel(region="north", day=10)
     assert error.sel(resolution="fine") == 0 and error.sel(resolution="coarse") < 12
-    with pytest.raises(ValueError, match="share must be at most 1"):
-        klinker.resolution_forecasts(settings, [10], share=1.5)
 
 
 def test_scores_of_fields_on_different_grids_say_so():

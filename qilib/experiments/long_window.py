@@ -9,8 +9,7 @@ import xarray as xr
 from qilib.cache import cached
 from qilib.experiments import observed
 from qilib.experiments.observed import Settings
-from qilib.experiments.scored.declaring import experiment
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.tracing.growing import growing_window
 from qilib.models.atmosphere.model import Atmosphere
 

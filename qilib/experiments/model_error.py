@@ -1,4 +1,4 @@
-"""The weight that the analysis gives its observations, and what hindsight then finds."""
+"""The model's error, crossed with the weight that the analysis gives its observations."""
 
 from dataclasses import replace
 
@@ -8,8 +8,7 @@ import xarray as xr
 from qilib.cache import cached
 from qilib.experiments import klinker, observed, pu1997a
 from qilib.experiments.observed import CYCLES_A_DAY, SPIN_UP_DAYS, TRAINING_DAYS, Settings
-from qilib.experiments.scored.declaring import experiment
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.cycling.cycles import assimilate
 from qilib.methods.globe.calibration import Reports, background_variances
 

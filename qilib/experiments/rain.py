@@ -9,9 +9,9 @@ import xarray as xr
 from qilib.cache import cached
 from qilib.checks import Array
 from qilib.experiments import measures, observed, pu1997a, weather
-from qilib.experiments.scored.declaring import experiment, gathered
-from qilib.experiments.scored.known_perturbations import each_case, likeness, with_less_physics
-from qilib.experiments.sweeps import stack
+from qilib.experiments.pu1997b import with_less_physics
+from qilib.experiments.sweeps import experiment, gathered, stack
+from qilib.experiments.weather import each_case, likeness
 from qilib.models.atmosphere.moist import MoistAtmosphere
 from qilib.models.atmosphere.regions import Region
 from qilib.models.atmosphere.water import Moisture
@@ -124,15 +124,11 @@ def rain_hindsight(settings: observed.Settings) -> xr.Dataset:
         def error(against: str, region: str) -> xr.DataArray:
             return measures.error(world, forecasts, against, norm(region=AREAS[region]))  # type: ignore[arg-type]
 
-        def wind(pressure: int) -> xr.DataArray:
-            scores = measures.scores(world, forecasts.sel(lead=5), pressure=pressure)
-            return scores["wind_rms"].sel(region="tropics")
-
         return gathered(
             {
                 "perceived": stack("region", AREAS, partial(error, "analysis")),
                 "true": stack("region", AREAS, partial(error, "truth")),
-                "wind": stack("hPa", [850, 200], wind),
+                "wind": measures.tropical_wind(world, forecasts),
             }
         )
 

@@ -1,7 +1,6 @@
-"""The ensemble filter on the globe, and dropsondes placed with its help."""
+"""Dropsondes, placed with the help of the ensemble filter on the globe."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,15 +10,12 @@ from qilib.cache import cached
 from qilib.checks import Array
 from qilib.experiments import ensembles
 from qilib.experiments.ensembles import SCHEMES, Settings
-from qilib.experiments.observed import CYCLES_A_DAY
-from qilib.experiments.scored.declaring import experiment, gathered
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.cycling.impact import analyse
 from qilib.methods.globe.areas import SONDE_ERRORS, SensitiveAreas
 from qilib.methods.globe.stations import Stations
 from qilib.methods.observing.networks import Network
 from qilib.methods.observing.observations import Observations
-from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.methods.tracing.verification import nonlinearity
 from qilib.models.atmosphere.regions import Region
 
@@ -29,43 +25,6 @@ MISSIONS = {
     "Pacific": (Region(30, 60, 210, 250), Region(20, 70, 130, 230)),
     "southern": (Region(-60, -30, 100, 140), Region(-70, -20, 20, 120)),
 }
-
-
-@experiment
-def filter_on_globe(settings: Settings) -> xr.Dataset:
-    """Score both of `ensembles.cycles`, by the "day" of the cases.
-
-    Returns the daily mean energy of the analysis "error" by "scheme", that of 3D-Var's with B
-    "scaled" by a further "factor", and that of the "spread". By "scheme" too are the share of the
-    true error "left" by the whole quasi-inverse of the one-day error, and its "best share".
-    """
-
-    def daily(energy: xr.DataArray) -> xr.DataArray:
-        return energy.groupby((energy["cycle"] // CYCLES_A_DAY).rename("day")).mean()
-
-    def scaled(factor: float) -> xr.DataArray:
-        other = replace(settings, widening=factor * settings.widening)
-        return daily(ensembles.with_fixed_b(other)["analysis_rmse"] ** 2)
-
-    rivals, run = sweep("factor", [0.5, 1.0, 2.0], scaled), ensembles.cycles(settings)
-    scores = gathered(
-        {"error": daily(run["error"]), "spread": daily(run["spread"]), "scaled": rivals}
-    )
-    back = stack("day", settings.case_days, partial(_run_backward, settings))
-    return scores.sel(day=list(settings.case_days)).merge(back, join="exact")
-
-
-def _run_backward(settings: Settings, day: int) -> xr.Dataset:
-    model, now, later = settings.model, *(ensembles.case(settings, day + n) for n in (0, 1))
-
-    def score(name: str) -> xr.Dataset:
-        x, needed = now[name].values, (now["truth"] - now[name]).values
-        change = Sensitivity(model, x, {model.steps(days=1): later[name]}).quasi_inverse().increment
-        left = model.energy(change - needed) / model.energy(needed)
-        best = model.norm.inner(change, needed) / model.energy(change)
-        return xr.Dataset({"left": left, "best share": best})
-
-    return stack("scheme", ["analysis", "mean"], score).assign_coords(scheme=SCHEMES)
 
 
 def guides(areas: SensitiveAreas, region: Region, seed: int) -> dict[str, xr.DataArray]:

@@ -11,8 +11,7 @@ from qilib.checks import Array
 from qilib.experiments import ensembles
 from qilib.experiments.ensembles import Settings
 from qilib.experiments.observed import CYCLES_A_DAY
-from qilib.experiments.scored.declaring import experiment
-from qilib.experiments.sweeps import stack, sweep
+from qilib.experiments.sweeps import experiment, stack, sweep
 from qilib.methods.cycling.cycles import assimilate
 from qilib.methods.cycling.impact import analyse, observation_impact
 from qilib.methods.tracing.sensitivity import Sensitivity
