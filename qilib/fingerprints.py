@@ -89,8 +89,6 @@ def _releases() -> list[str]:
 def _describe(value: Any) -> str:
     if type(value) in PLAIN:
         return repr(value)
-    if isinstance(value, int) and type(value).__module__ in source.TEXTS:
-        return repr(int(value))
     if type(value) in (set, frozenset):
         return f"{{{','.join(sorted(map(_describe, value)))}}}"
     return _name(value) or f"{type(value).__name__}({','.join(map(_describe, _parts(value)))})"

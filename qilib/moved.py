@@ -39,6 +39,13 @@ def _look_up(module: str, name: str) -> Any:
     return getattr(import_module(f"qilib.{module}"), name)
 
 
+def retired_class(name: str) -> type:
+    """Return what a class of `experiments.sizes` that is gone now loads as."""
+    if name != "Preferred":
+        raise AttributeError(name)
+    return int
+
+
 for _old, _new in MOVED.items():
     _forwarder = sys.modules[f"qilib.{_old}"] = ModuleType(f"qilib.{_old}")
     vars(_forwarder)["__getattr__"] = partial(_look_up, _new)

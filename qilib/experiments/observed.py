@@ -12,7 +12,7 @@ import xarray as xr
 from qilib import checks
 from qilib.cache import cached
 from qilib.checks import Array
-from qilib.experiments.sizes import Preferred, Sized
+from qilib.experiments.sizes import Sized
 from qilib.linear.norms import Norm
 from qilib.linear.stepping import FORWARD
 from qilib.methods.cycling.analysis_step import Cycle
@@ -89,12 +89,6 @@ class Settings(Sized):
     moist : bool
         Whether both are a `MoistAtmosphere`, with that model's colder heating. Hindsight then
         measures the forecast's error by its dry energy, as the papers did.
-
-    Notes
-    -----
-    In what `sized` returns, the choices of ``spacing``, ``cases`` and ``nature_truncation`` give
-    way to your changes: with fewer days the cases move closer, and then become fewer, and nature is
-    never coarser than the model. Values that you set yourself are kept, or refused.
     """
 
     truncation: int = 21
@@ -119,11 +113,11 @@ class Settings(Sized):
     BOOK: ClassVar = {
         **QUICK,
         "truncation": 31,
-        "nature_truncation": Preferred(53),
+        "nature_truncation": 53,
         "simplified": True,
         "background_wind": 2.5,
-        "spacing": Preferred(INDEPENDENT_DAYS),
-        "cases": Preferred(16),
+        "spacing": INDEPENDENT_DAYS,
+        "cases": 16,
         "days": 92,
         "precision": "single",
     }
@@ -137,26 +131,22 @@ class Settings(Sized):
             raise ValueError(f"model_error must be at most 2, not {self.model_error}")
         checks.choice("precision", self.precision, ("double", "single"))
         checks.instance("calibrated", self.calibrated, bool)
-        self._give_way()
         last = checks.integer("spacing", self.spacing) * (checks.integer("cases", self.cases) - 1)
-        checks.integer("days", self.days, minimum=SPIN_UP_DAYS + last + 7)
+        if checks.integer("days", self.days) < (least := SPIN_UP_DAYS + last + 7):
+            raise ValueError(
+                f"days must be at least {least} for {self.cases} cases with a spacing of "
+                f"{self.spacing}, not {self.days}. Change the three together, or call "
+                "shortened(cases), which sets the days"
+            )
         checks.integer("first_day", self.first_day, SPIN_UP_DAYS, self.days - last - 5)
-        if self.nature_truncation is not None:
-            checks.integer("nature_truncation", self.nature_truncation, minimum=self.truncation)
-
-    def _give_way(self) -> None:
-        room = checks.integer("days", self.days) - SPIN_UP_DAYS - 7
-        gaps = max(checks.integer("cases", self.cases) - 1, 1)
-        bounds = {
-            "cases": min(self.cases, max(room + 1, 1)),
-            "spacing": min(checks.integer("spacing", self.spacing), max(room // gaps, 1)),
-            "nature_truncation": max(
-                self.nature_truncation or 0, checks.integer("truncation", self.truncation)
-            ),
-        }
-        for name, value in bounds.items():
-            if isinstance(getattr(self, name), Preferred):
-                object.__setattr__(self, name, Preferred(value))
+        finest = self.truncation if self.nature_truncation is None else self.nature_truncation
+        if checks.integer("truncation", self.truncation) > checks.integer(
+            "nature_truncation", finest
+        ):
+            raise ValueError(
+                f"nature_truncation must be at least the truncation, {self.truncation}, not "
+                f"{finest}. Raise it too, or set it to None for a nature as fine as the model"
+            )
 
     @property
     def nature(self) -> Atmosphere:
@@ -223,7 +213,7 @@ class Settings(Sized):
         return replace(own, cases=min(cases, own.cases)) if self.thrifty else own
 
     def shortened(self, cases: int, **changes: Any) -> "Settings":
-        """Return another world, with ``changes`` and a cycle just long enough for its cases."""
+        """Return these settings with ``changes`` and a cycle just long enough for its cases."""
         return replace(
             self, cases=cases, days=SPIN_UP_DAYS + (cases - 1) * self.spacing + 7, **changes
         )

@@ -5,13 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from qilib import checks
+from qilib import checks, moved
 
 __all__ = ["Sized"]
 
-
-class Preferred(int):
-    """A size's own choice. Unlike the reader's, it gives way when another setting is changed."""
+__getattr__ = moved.retired_class
 
 
 class Sized:

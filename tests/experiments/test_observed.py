@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ import xarray as xr
 
 import qilib
 from qilib.experiments import klinker, observed, pu1997b
-from qilib.fingerprints import fingerprint
 
 SMALL = observed.Settings(8, 4, station_count=30, days=22, cases=2, spacing=5)
 
@@ -54,25 +53,19 @@ def test_a_simplified_model_finds_nothing_beyond_its_share_of_the_truncation():
         klinker.planted(SMALL, shares=["finer"])
 
 
-@pytest.mark.parametrize("size", ["book", "paper"])
 @pytest.mark.parametrize(
-    "change",
-    [{"days": 20, "cases": 3}, {"days": 31}, {"cases": 44}, {"truncation": 63}, {"levels": 4}],
+    ("change", "message", "cure"),
+    [
+        ({"days": 31}, "days must be at least 92 for 16 cases", {"spacing": 1, "cases": 15}),
+        ({"cases": 44}, "at least 232 .* shortened", {"days": 232}),
+        ({"truncation": 63}, "nature_truncation must be at least", {"nature_truncation": None}),
+    ],
 )
-def test_a_size_takes_every_change_that_the_first_release_took(size, change):
-    settings = replace(observed.Settings.sized(size), **change)
-    assert all(getattr(settings, name) == value for name, value in change.items())
-    assert len(settings.case_days) >= change.get("cases", 15)
-    assert settings.case_days[-1] + 7 <= settings.days
-    assert settings.nature_truncation >= settings.truncation
-
-
-def test_a_readers_own_choice_does_not_give_way_and_shares_the_cache():
+def test_an_impossible_edit_of_a_size_is_refused_with_its_cure(change, message, cure):
     book = observed.Settings.sized("book")
-    assert fingerprint(book) == fingerprint(replace(book, spacing=5, cases=16))
-    assert fingerprint(book) != fingerprint(replace(book, nature_truncation=type(book.cases)(54)))
-    with pytest.raises(ValueError, match="days must be at least"):
-        replace(book, days=20, cases=3, spacing=5)
+    with pytest.raises(ValueError, match=message):
+        replace(book, **change)
+    assert asdict(replace(book, **change, **cure)) == asdict(book) | change | cure
 
 
 def test_a_longer_forecast_goes_on_from_a_shorter_one_to_the_bit(monkeypatch, tmp_path):

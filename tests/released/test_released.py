@@ -116,3 +116,8 @@ def test_the_version_is_new_and_the_changelog_and_citation_know_it():
     root = Path(__file__).parents[2]
     assert f"\n## {qilib.__version__}\n" in (root / "CHANGELOG.md").read_text("utf-8")
     assert f"\nversion: {qilib.__version__}\n" in (root / "CITATION.cff").read_text("utf-8")
+
+
+def test_a_stored_size_loads_as_plain_values():
+    text = stored("e53a085", "observed, sized/new.pickle")
+    assert b"Preferred" in text and type(pickle.loads(text).cases) is int
