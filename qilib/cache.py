@@ -55,7 +55,7 @@ def cached(function: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.
         stem = folder() / f"{name}-{key}"
         if (result := _load(stem)) is not None:
             return result
-        with writing(stem) as writable:
+        with _writing(stem) as writable:
             if (result := _load(stem)) is None:
                 result = stamped(function(*args, **kwargs))
                 if writable:
@@ -67,7 +67,7 @@ def cached(function: Callable[Arguments, xr.Dataset]) -> Callable[Arguments, xr.
 
 
 @contextmanager
-def writing(stem: Path) -> Iterator[bool]:
+def _writing(stem: Path) -> Iterator[bool]:
     """Hold the lock on one entry, and say whether that worked. If not, warn."""
     with ExitStack() as held:
         try:
@@ -75,13 +75,12 @@ def writing(stem: Path) -> Iterator[bool]:
             held.enter_context(FileLock(f"{stem}.lock"))
             writable = True
         except (OSError, NotImplementedError) as error:  # some file systems have no locks
-            warn_unsaved(error)
+            _warn_unsaved(error)
             writable = False
         yield writable
 
 
-def warn_unsaved(error: Exception) -> None:
-    """Say that a result will have to be made again."""
+def _warn_unsaved(error: Exception) -> None:
     message = f"a result was not cached ({error}): set QILIB_CACHE to a writable folder"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
@@ -110,7 +109,7 @@ def _save(stem: Path, result: xr.Dataset) -> None:
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
-        warn_unsaved(error)
+        _warn_unsaved(error)
 
 
 def _mark_used(path: Path) -> None:

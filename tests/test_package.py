@@ -85,7 +85,10 @@ def test_the_readme_example_runs_when_installed_elsewhere(tmp_path, route):
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[
         1
     ]
-    script = f"{example}\nimport qilib.plots; qilib.plots.use_style(); print(qilib.__file__)"
+    shipped = "from qilib.experiments import earth, era5; earth.terrain(), era5.sample()"
+    script = (
+        f"{example}\n{shipped}\nimport qilib.plots; qilib.plots.use_style(); print(qilib.__file__)"
+    )
     environment = os.environ | {"PYTHONPATH": str(site)}
     *printed, location = run(
         sys.executable, "-c", script, cwd=tmp_path, env=environment

@@ -64,7 +64,7 @@ def fingerprint(path: Path) -> str:
         *ROOT.glob("qilib/**/*.py"),
         *ROOT.glob("qilib/*.pyi"),
         *ROOT.glob("qilib/**/*.mplstyle"),
-        *ROOT.glob("qilib/recorded/*/*.nc"),
+        *ROOT.glob("qilib/**/*.nc"),
     ]
     parts += [hashlib.sha256(file.read_bytes()).hexdigest() for file in sorted(files)]
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()

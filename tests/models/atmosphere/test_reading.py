@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import qilib
 from benchmarks.real_weather import height_errors
-from qilib.experiments import era5, wheels
+from qilib.experiments import era5
 
 MODEL = qilib.Atmosphere(10, 6, orography="flat")
 LEVELS = [100, 200, 300, 500, 700, 850, 1000]
@@ -223,30 +223,6 @@ def test_the_digital_filter_calms_pressure_and_keeps_the_weather():
     noise = qilib.rms(pressure.diff("step")).mean("step")
     assert noise[1] < noise[0] / 2
     assert model.energy(calm - raw) < 0.02 * model.energy_norm("kinetic").squared(raw)
-
-
-def test_a_damaged_or_wrong_download_is_not_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("QILIB_CACHE", str(tmp_path))
-    (tmp_path / Path(era5.MEMBER).name).write_bytes(b"damaged")
-    monkeypatch.setattr(wheels, "_download", lambda *_: b"something else")
-    with pytest.raises(OSError, match="expected hash"):
-        era5.sample()
-
-
-def test_the_sample_arrives_however_pip_is_set_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(wheels.shutil, "which", lambda _: None)
-    monkeypatch.setenv("QILIB_CACHE", str(tmp_path))
-    monkeypatch.setenv("PIP_USER", "1")
-    monkeypatch.setenv("PIP_PREFIX", str(tmp_path / "elsewhere"))
-    assert era5.sample().sizes["level"] == 37
-
-
-def test_the_sample_arrives_without_pip_and_without_a_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("QILIB_CACHE", str(tmp_path / "cache"))
-    (tmp_path / "cache").write_text("a file in the way")
-    monkeypatch.setattr(wheels, "find_spec", lambda name: name != "pip")
-    with pytest.warns(RuntimeWarning, match="QILIB_CACHE"):
-        assert era5.sample().sizes["level"] == 37
 
 
 @pytest.mark.parametrize("method", ["quasi-inverse", "adjoint"])
