@@ -18,9 +18,9 @@ from filelock import FileLock
 
 from qilib import netcdf
 from qilib.fingerprints import NoFingerprint, fingerprint
+from qilib.netcdf import FORMAT_VERSION, stamped
 from qilib.source import digest
 
-FORMAT_VERSION = 1
 DEFAULT_MEGABYTES = 4000
 RESULT = re.compile(r"\w+-[0-9a-f]{20}-([0-9a-f]{20})\.nc")
 LEFTOVER = re.compile(r"\w+-[0-9a-f]{20}\.(partial|lock)")
@@ -83,11 +83,6 @@ def _writing(stem: Path) -> Iterator[bool]:
 def _warn_unsaved(error: Exception) -> None:
     message = f"a result was not cached ({error}): set QILIB_CACHE to a writable folder"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-
-def stamped(result: xr.Dataset) -> xr.Dataset:
-    """Return a result with the version of its format."""
-    return result.assign_attrs(format_version=FORMAT_VERSION)
 
 
 def _load(stem: Path) -> xr.Dataset | None:

@@ -1,4 +1,7 @@
-"""Datasets as the bytes of a NetCDF file. On Windows, netCDF4 opens only paths in ASCII."""
+"""The NetCDF format of every dataset: its version, its CF attributes, and its bytes.
+
+Files go through bytes because, on Windows, netCDF4 opens only paths in ASCII.
+"""
 
 import json
 import threading
@@ -6,11 +9,27 @@ from typing import Any
 
 import xarray as xr
 
+FORMAT_VERSION = 1
 # The NetCDF library crashes if two threads enter it, even for different files.
 _LOCK = threading.RLock()
 ORDER = "order_of_variables"  # a file that is made in memory sorts them
 # Where each version of HDF5's header holds the file's length.
 LENGTH_AT = {b"HDF\r\n\x1a\n\0": 40, b"HDF\r\n\x1a\n\2": 28}
+
+
+def stamped(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset with the version of its format."""
+    return dataset.assign_attrs(format_version=FORMAT_VERSION)
+
+
+def described(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
+    """Return it `stamped` as CF. A variable with no name gets one of ``long_names``, or its own."""
+    dataset = stamped(dataset).assign_attrs(Conventions="CF-1.8")
+    for key, variable in dataset.variables.items():
+        if "standard_name" not in variable.attrs:
+            name = long_names.get(str(key), str(key))
+            variable.attrs = {"long_name": name} | variable.attrs
+    return dataset
 
 
 def decoded(content: bytes) -> xr.Dataset:

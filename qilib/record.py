@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from qilib import netcdf
-from qilib.cache import FORMAT_VERSION
+from qilib.netcdf import FORMAT_VERSION
 
 FOLDER = Path(__file__).with_name("recorded")
 LONG, LARGE = 1000, 10_000  # numbers in a score: beyond them it is single, and then also packed

@@ -138,7 +138,7 @@ except NoFingerprint:
         ('"linear/memory.py", "import numpy", "import os, numpy"', True),
         ('"checks.py", "must be an integer", "has to be an integer"', False),
         ('"models/lorenz.py", "Parameters", "Arguments"', False),
-        ('"methods/cycling/keeping.py", "FORMAT_VERSION = 1", "FORMAT_VERSION = 2"', False),
+        ('"methods/cycling/keeping.py", "import numpy", "import os, numpy"', False),
     ],
     ids=["the model", "what it imports", "a message", "a docstring", "a module that it never uses"],
 )

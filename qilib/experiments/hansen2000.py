@@ -32,6 +32,7 @@ from qilib.methods.tracing.vectors import singular_vectors
 from qilib.methods.tracing.verification import nonlinearity
 from qilib.models.base import Model
 from qilib.models.lorenz import Lorenz96, TwoScaleLorenz96
+from qilib.netcdf import stamped
 
 __all__ = [
     "STRATEGIES",
@@ -46,6 +47,7 @@ __all__ = [
 
 SITES, OCEAN, ERROR = 40, 20, 0.2
 CYCLES_A_DAY, FORECAST_DAYS, BLOCK = 4, 10, 100
+LEAD_TIME = {"long_name": "lead time", "units": "days"}
 LE98, DIVISORS = "singular vector, LE98", (1, 4, 16, 64)
 REALISABLE = ("uncertainty", "breeding", "singular vector")
 
@@ -199,23 +201,16 @@ def evaluate(
         if strategy
         else np.zeros(SITES)
     )
-    lead = (
-        "lead",
-        np.arange(longest + 1) / CYCLES_A_DAY,
-        {"long_name": "lead time", "units": "days"},
-    )
-    return xr.Dataset(
-        {
-            "square": (("lead", "site"), square.mean(axis=1)),
-            "distance": ("lead", np.sqrt(square.sum(axis=2)).mean(axis=1)),
-            "ocean": (
-                "block",
-                square[3 * CYCLES_A_DAY, :, :OCEAN].reshape(-1, BLOCK * OCEAN).mean(axis=1),
-            ),
-            "chosen": ("site", chosen),
-        },
-        {"lead": lead, "site": np.arange(1, SITES + 1)},
-    )
+    lead = np.arange(longest + 1) / CYCLES_A_DAY
+    ocean = square[3 * CYCLES_A_DAY, :, :OCEAN].reshape(-1, BLOCK * OCEAN)
+    scores = {
+        "square": (("lead", "site"), square.mean(axis=1)),
+        "distance": ("lead", np.sqrt(square.sum(axis=2)).mean(axis=1)),
+        "ocean": ("block", ocean.mean(axis=1)),
+        "chosen": ("site", chosen),
+    }
+    labels = {"lead": ("lead", lead, LEAD_TIME), "site": np.arange(1, SITES + 1)}
+    return stamped(xr.Dataset(scores, labels))
 
 
 def race(settings: Settings, names: Iterable[str], divisors: Iterable[int] = (1,)) -> xr.Dataset:
@@ -236,7 +231,7 @@ def race(settings: Settings, names: Iterable[str], divisors: Iterable[int] = (1,
         name: ((*axes, *array.dims[1:]), array.values.reshape(*shape, -1, *array.shape[2:]))
         for name, array in runs.items()
     }
-    return xr.Dataset(variables, axes).assign_coords(runs.drop_vars("run").coords)
+    return stamped(xr.Dataset(variables, axes).assign_coords(runs.drop_vars("run").coords))
 
 
 @cached
@@ -465,15 +460,13 @@ def twins(count: int = 512) -> xr.Dataset:
     random = noise / np.linalg.norm(noise, axis=1, keepdims=True)
     leading = np.array([singular_vectors(model.linearize(x, 8), 40).initial[0] for x in states])
     labels: dict = {"direction": ["random", "singular vector"], "log10 size": exponents}
-    labels["day"] = ("day", np.arange(41) / 4, {"long_name": "lead time", "units": "days"})
+    labels["day"] = ("day", np.arange(41) / 4, LEAD_TIME)
     theta = [
         [nonlinearity(model, states, 10**e * d, 40) for e in exponents] for d in (random, leading)
     ]
-    return xr.Dataset(
-        {
-            "Θ": ((*labels, "state"), theta),
-            "saturated": ("state", nonlinearity(model, states, random, 200, every=200)[-1]),
-            "at LE98's": ("state", nonlinearity(model, states, 4.13 * random, 40, every=40)[-1]),
-        },
-        labels,
-    )
+    scores = {
+        "Θ": ((*labels, "state"), theta),
+        "saturated": ("state", nonlinearity(model, states, random, 200, every=200)[-1]),
+        "at LE98's": ("state", nonlinearity(model, states, 4.13 * random, 40, every=40)[-1]),
+    }
+    return stamped(xr.Dataset(scores, labels))

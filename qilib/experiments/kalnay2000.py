@@ -26,6 +26,7 @@ from qilib.methods.variational.inverse_descent import inverse_3dvar
 from qilib.models.base import Model
 from qilib.models.burgers import Burgers
 from qilib.models.lorenz import Lorenz63
+from qilib.netcdf import stamped
 
 __all__ = ["Settings", "lorenz_cases", "noisy_observations"]
 
@@ -93,12 +94,8 @@ def gather(results: Mapping[str, Analysis]) -> xr.Dataset:
 def work_to_reach(runs: xr.Dataset, level: float) -> xr.Dataset:
     """Return the "iterations" and "integrations" that bring J/J₀ to ``level``; NaN if none do."""
     reached = runs["cost"] <= level
-    return xr.Dataset(
-        {
-            name: runs[source].where(reached).min("iteration")
-            for name, source in (("iterations", "iteration"), ("integrations", "integrations"))
-        }
-    )
+    work = {"iterations": runs["iteration"], "integrations": runs["integrations"]}
+    return stamped(xr.Dataset({k: one.where(reached).min("iteration") for k, one in work.items()}))
 
 
 def tuned_lbfgs(
@@ -278,7 +275,7 @@ def lorenz_noise(settings: Settings, steps: int) -> xr.Dataset:
         "decaying": np.sum((errors[0] @ singular.initial[-1]) ** 2) / np.sum(errors[0] ** 2),
         "returned": ("case", model.energy(misfits) / model.energy(10 * noise).mean()),
     }
-    return xr.Dataset(scores, {"step": range(growth.size)})
+    return stamped(xr.Dataset(scores, {"step": range(growth.size)}))
 
 
 def noisy_lorenz(settings: Settings, steps: int) -> xr.Dataset:
@@ -320,7 +317,7 @@ def partly_observed(
         labels = {"error at": ["start", "end"], "scheme": list(states)}
         return xr.DataArray(np.sqrt(model.energy(errors)), labels)
 
-    return xr.Dataset({"error": stack("case", range(2 * settings.cases), case)})
+    return stamped(xr.Dataset({"error": stack("case", range(2 * settings.cases), case)}))
 
 
 def head_start(settings: Settings, steps: int) -> xr.Dataset:
@@ -338,4 +335,4 @@ def head_start(settings: Settings, steps: int) -> xr.Dataset:
         return spent + LBFGS(model, x, y, steps, tolerance=remaining).integrations[-1]
 
     table = [[work(n, seed) for seed in range(6 * settings.cases)] for n in range(3)]
-    return xr.Dataset({"integrations": (("inverse steps", "case"), table)})
+    return stamped(xr.Dataset({"integrations": (("inverse steps", "case"), table)}))

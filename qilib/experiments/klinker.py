@@ -31,6 +31,7 @@ from qilib.methods.tracing.vectors import singular_vectors
 from qilib.models.atmosphere.constants import DAY, GRAVITY, KAPPA, ROTATION
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.regions import Region
+from qilib.netcdf import stamped
 
 __all__ = ["NORTH", "WAITING_HOURS", "key_errors", "observation_parabola", "problem"]
 
@@ -245,14 +246,9 @@ def observation_parabola(
     values = observed.state(settings, day, "observations") if values is None else values
     misfit = (stations @ observed.state(settings, day) - values) / error
     seen = stations @ increment / error
-    return xr.Dataset(
-        {
-            "at 0": misfit @ misfit,
-            "at 1": (misfit + seen) @ (misfit + seen),
-            "α0": -(seen @ misfit) / (seen @ seen),
-            "σ0": (seen @ seen) ** -0.5,
-        }
-    )
+    costs = {"at 0": misfit @ misfit, "at 1": (misfit + seen) @ (misfit + seen)}
+    best = {"α0": -(seen @ misfit) / (seen @ seen), "σ0": (seen @ seen) ** -0.5}
+    return stamped(xr.Dataset(costs | best))
 
 
 def _northern_skill(settings: Settings, forecasts: xr.DataArray) -> dict:

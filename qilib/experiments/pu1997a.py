@@ -30,6 +30,7 @@ from qilib.models.atmosphere.energy import Kind
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.physics import Physics
 from qilib.models.lorenz import Lorenz96
+from qilib.netcdf import stamped
 
 __all__ = ["ESTIMATES", "corrected_forecasts"]
 
@@ -387,4 +388,4 @@ def kinship(method: Method, cycles: int = 4000) -> xr.Dataset:
     cosines = np.stack([likeness(now) for now in range(100, cycles - 10, 20)], axis=-1)
     chance = cosine(np.random.default_rng(0).normal(size=(9999, 40)), np.ones(40)).mean()
     labels = {"estimate": ["quasi-inverse", "adjoint"], "vector": ["bred", "singular"]}
-    return xr.Dataset({"cosine": ((*labels, "case"), cosines), "chance": chance}, labels)
+    return stamped(xr.Dataset({"cosine": ((*labels, "case"), cosines), "chance": chance}, labels))

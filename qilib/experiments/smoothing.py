@@ -22,6 +22,7 @@ from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.regularising import regularising_weights
 from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.lorenz import Lorenz96
+from qilib.netcdf import stamped
 
 __all__ = ["Settings", "corrections"]
 
@@ -84,7 +85,7 @@ def twin(settings: Settings, seed: int = 0) -> xr.Dataset:
         analyses = assimilate(model, network, method, start, observations)
     series = {"truth": truth[1:], "observations": observations, "analysis": analyses}
     variables = {name: (("cycle", "entry"), np.array(rows)) for name, rows in series.items()}
-    return xr.Dataset(variables | {"smoothed": smoothed})
+    return stamped(xr.Dataset(variables | {"smoothed": smoothed}))
 
 
 def corrections(settings: Settings, lags: Iterable[int]) -> xr.DataArray:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from qilib.cache import stamped
 from qilib.experiments import workers
+from qilib.netcdf import stamped
 from qilib.progress import progress
 
 __all__ = ["on_cluster", "stack", "sweep"]
@@ -124,4 +124,5 @@ def _joined(dim: str, labels: list[Any], parts: list[Any]) -> Any:
     )
     # NumPy would make rows of tuples, and strings of the numbers among strings.
     plain = all(np.isscalar(n) and isinstance(n, str) == isinstance(labels[0], str) for n in labels)
-    return joined.assign_coords({dim: labels if plain else np.fromiter(labels, object)})
+    joined = joined.assign_coords({dim: labels if plain else np.fromiter(labels, object)})
+    return stamped(joined) if isinstance(joined, xr.Dataset) else joined

@@ -29,6 +29,7 @@ from qilib.linear.stepping import (
     Watchdog,
     backward_signs,
 )
+from qilib.netcdf import described
 from qilib.progress import progress
 
 WORKING_COPIES = 8  # of a state or an ensemble, that a step or an analysis holds at once
@@ -177,7 +178,7 @@ class Model(ABC):
             Names for the leading axes; by default "member", then "member_1" and so on.
         """
         x = checks.states("x", x, self.size)
-        return self._fields(x, leading_dims(x, dims))
+        return described(self._fields(x, leading_dims(x, dims)))
 
     def from_model(self, other: "Model", x: ArrayLike) -> Array:
         """Return vectors (..., other.size) of a related model in this one's terms, linearly.

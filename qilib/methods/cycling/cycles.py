@@ -13,11 +13,12 @@ from qilib import checks
 from qilib.checks import Array
 from qilib.methods.cycling.analysis_step import Cycle
 from qilib.methods.cycling.filters import Method
-from qilib.methods.cycling.keeping import DIMENSIONS, FORMAT_VERSION, Keeper, checked_names
+from qilib.methods.cycling.keeping import DIMENSIONS, Keeper, checked_names
 from qilib.methods.observing.networks import Network
 from qilib.methods.observing.observations import Batch, Observations, batch_of
 from qilib.methods.observing.screening import announce
 from qilib.models.base import Model, fixed_parameters
+from qilib.netcdf import FORMAT_VERSION
 from qilib.progress import progress
 
 Extra = Mapping[int, Observations] | None

@@ -15,7 +15,6 @@ from qilib.linear.solving import reciprocal
 from qilib.methods.cycling.cycles import checked_observations
 from qilib.methods.cycling.divergence import StrictWatch, Watch
 from qilib.methods.cycling.inflation import Inflation
-from qilib.methods.cycling.keeping import FORMAT_VERSION
 from qilib.methods.cycling.noise import checked_noise, scaled_noise
 from qilib.methods.observing import operators
 from qilib.methods.observing.gain import checked_covariance, dense, require_size
@@ -23,6 +22,7 @@ from qilib.methods.observing.networks import Network, template
 from qilib.methods.observing.observations import Batch
 from qilib.methods.observing.screening import absurd, announce
 from qilib.models.base import WORKING_COPIES, Model, fixed_parameters
+from qilib.netcdf import FORMAT_VERSION
 from qilib.progress import progress
 
 LARGEST_SIZE = 2000  # a cycle takes one tangent run for each variable
@@ -95,7 +95,7 @@ def kalman_smoother(
         estimates, rejected = smoothed(None, _Strict())
     announce(rejected, "cycle", values)
     coordinates = {"lag": np.arange(lag + 1), "cycle": np.arange(len(values))}
-    attributes: dict = {"format_version": FORMAT_VERSION}
+    attributes: dict = {"format_version": FORMAT_VERSION, "long_name": "estimate"}
     if rejected:
         attributes["rejected_cycles"], attributes["rejected_places"] = np.transpose(rejected)
     return xr.DataArray(estimates, coordinates, ("lag", "cycle", "entry"), "estimate", attributes)

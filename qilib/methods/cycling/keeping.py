@@ -9,8 +9,8 @@ from qilib import checks
 from qilib.checks import Array
 from qilib.methods.cycling.filters import ensemble_mean
 from qilib.methods.observing.observations import Batch
+from qilib.netcdf import described
 
-FORMAT_VERSION = 1
 DIMENSIONS = {
     "truth": ("entry",),
     "background": ("entry",),
@@ -19,6 +19,11 @@ DIMENSIONS = {
     "innovations": ("observation",),
     "ensemble": ("member", "entry"),
     "background_ensemble": ("member", "entry"),
+}
+LONG_NAMES = {
+    "analysis_rmse": "RMS error of the analysis",
+    "background_rmse": "RMS error of the background",
+    "background_ensemble": "background ensemble",
 }
 
 
@@ -65,5 +70,5 @@ class Keeper:
             name: (("cycle", *DIMENSIONS.get(name, ())), array)
             for name, array in self.arrays.items()
         }
-        attributes = {"format_version": FORMAT_VERSION, "every": every}
-        return xr.Dataset(variables, {"cycle": first + np.arange(self._cycles)}, attributes)
+        table = xr.Dataset(variables, {"cycle": first + np.arange(self._cycles)}, {"every": every})
+        return described(table, **LONG_NAMES)

@@ -21,6 +21,7 @@ from qilib.methods.observing.screening import absurd, announce
 from qilib.models.atmosphere.energy import _scale_weights
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.model import Atmosphere
+from qilib.netcdf import described
 
 FIELDS = ("wind", "temperature", "pressure")
 PROBES = 24  # for each field: a regional mean of variances is then good to a few per cent
@@ -168,7 +169,8 @@ def background_variances(
     matrix = checked_covariance("covariance", covariance)
     require_size("covariance", matrix, model.size)
     both = {"assumed": reports.variances(matrix), "observed": reports.squares - reports.error**2}
-    return xr.Dataset({name: reports.by_region(values) for name, values in both.items()})
+    table = xr.Dataset({name: reports.by_region(values) for name, values in both.items()})
+    return described(table, **{name: f"{name} variance" for name in both})
 
 
 class Reports:

@@ -15,6 +15,7 @@ from qilib.models.atmosphere.files import output
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.regions import Region
 from qilib.models.base import leading_dims
+from qilib.netcdf import described
 
 NORTHERN_CONTINENTS = (Region(20, 70, -10, 140), Region(20, 70, 235, 295))
 NEAR_POLE = 89.999  # degrees; the wind is divided by the cosine
@@ -98,13 +99,14 @@ class Stations(Operator):
         fields: dict = {}
         for name, block in self._layout.named(np.moveaxis(table, -1, 0)).items():
             if block.ndim < table.ndim:
-                fields[name] = ((*dims, "station"), block)
+                fields[name] = ((*dims, "station"), block, {"units": "1"})
             else:
                 units = {"units": output.FIELDS[name][1]}
                 fields[name] = ((*dims, "station", "sigma"), np.moveaxis(block, 0, -1), units)
-        places = {"latitude": ("station", self.latitude), "longitude": ("station", self.longitude)}
-        coords = output.coordinate("sigma", self._layout.sigma) | places
-        return xr.Dataset(fields, coords)
+        coords = output.coordinate("sigma", self._layout.sigma)
+        for axis in ("latitude", "longitude"):
+            coords[axis] = ("station", getattr(self, axis), output.COORDINATES[axis])
+        return described(xr.Dataset(fields, coords), log_surface_pressure="ln(pₛ / 1000 hPa)")
 
     def _matvec(self, x: Array) -> Array:
         return on_rows(self._measured, x, self.shape[1])

@@ -9,10 +9,10 @@ from qilib import checks
 from qilib.methods.cycling.analysis_step import Cycle
 from qilib.methods.cycling.cycles import checked_control
 from qilib.methods.cycling.filters import Method
-from qilib.methods.cycling.keeping import FORMAT_VERSION
 from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.sensitivity import Correction, Sensitivity
 from qilib.models.base import Model, fixed_parameters
+from qilib.netcdf import described
 from qilib.progress import progress
 
 
@@ -82,4 +82,4 @@ def iterated_cycle(
         "analysis": (("cycle", "entry"), np.array(results)),
         "integrations": ("cycle", work),
     }
-    return xr.Dataset(variables, {"cycle": times}, {"format_version": FORMAT_VERSION})
+    return described(xr.Dataset(variables, {"cycle": times}))

@@ -15,7 +15,7 @@ from qilib.linear.stepping import FORWARD, Levels, Signs, Stepper
 from qilib.models.atmosphere import energy, water
 from qilib.models.atmosphere.constants import DAY, GRAVITY, REFERENCE_PRESSURE
 from qilib.models.atmosphere.equations import PrimitiveEquations
-from qilib.models.atmosphere.files import humidity
+from qilib.models.atmosphere.files import humidity, output
 from qilib.models.atmosphere.layout import Layout, layout_of
 from qilib.models.atmosphere.members import MemberByMember
 from qilib.models.atmosphere.model import PRECISIONS, Atmosphere
@@ -24,6 +24,7 @@ from qilib.models.atmosphere.regions import Region
 from qilib.models.atmosphere.water import Moisture
 from qilib.models.base import Model, leading_dims
 from qilib.models.schemes.leapfrog import Leapfrog
+from qilib.netcdf import described
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +90,10 @@ class MoistAtmosphere(Atmosphere):
         self._require_whole(x := checks.states("x", x, self.size))
         sphere, dims = self._layout.sphere, (*leading_dims(x, dims), "latitude", "longitude")
         maps = np.apply_along_axis(self._budget, -1, x).reshape(*x.shape[:-1], 3, *sphere.shape)
-        units = {"water": "mm", "rain": "mm/day", "evaporation": "mm/day"}
-        variables = {
-            name: (dims, values, {"units": units[name]})
-            for name, values in zip(units, np.moveaxis(maps, -3, 0), strict=True)
-        }
+        each = zip(output.WATER.items(), np.moveaxis(maps, -3, 0), strict=True)
+        variables = {name: (dims, values, attributes) for (name, attributes), values in each}
         grid = self.to_xarray(np.zeros(self.size))["orography"].coords
-        return xr.Dataset(variables, grid)
+        return described(xr.Dataset(variables, grid))
 
     def state_from(self, other: Model, x: ArrayLike) -> Array:
         """Do what `Atmosphere.state_from` does. The states of a dry model get a usual humidity."""

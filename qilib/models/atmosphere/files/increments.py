@@ -10,6 +10,7 @@ from qilib.models.atmosphere.files.humidity import Humidity
 from qilib.models.atmosphere.files.reading import POSSIBLE, PressureLevels
 from qilib.models.atmosphere.files.regridding import Regridder, with_named_axes
 from qilib.models.atmosphere.layout import Layout
+from qilib.netcdf import stamped
 
 
 def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array) -> xr.Dataset:
@@ -60,8 +61,8 @@ def on_file_grid(layout: Layout, height: Array, dataset: xr.Dataset, pair: Array
         return dataset[name].dims, increment.values, {"long_name": f"change of {name}"} | units
 
     variables = {name: labelled(name, one) for name, one in increments.items()}
-    attributes = {"format_version": output.FORMAT_VERSION}
-    return xr.Dataset(variables, dataset[list(variables)].coords, attributes)
+    # The axes keep the file's own attributes, which must not be added to.
+    return stamped(xr.Dataset(variables, dataset[list(variables)].coords))
 
 
 def _like(

@@ -14,6 +14,7 @@ from qilib.models.atmosphere.constants import (
 )
 from qilib.models.atmosphere.layout import Layout
 from qilib.models.atmosphere.resting import EXPONENT
+from qilib.netcdf import described
 
 # name: (CF standard name, units)
 FIELDS = {
@@ -28,13 +29,25 @@ FIELDS = {
     "surface_pressure": ("surface_air_pressure", "Pa"),
     "orography": ("surface_altitude", "m"),
 }
+WATER = {
+    "water": {
+        "standard_name": "lwe_thickness_of_atmosphere_mass_content_of_water_vapor",
+        "units": "mm",
+    },
+    "rain": {"standard_name": "lwe_precipitation_rate", "units": "mm/day"},
+    "evaporation": {"standard_name": "lwe_water_evaporation_rate", "units": "mm/day"},
+}
 COORDINATES = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "sigma": {"long_name": "σ", "units": "1", "positive": "down"},
     "pressure": {"standard_name": "air_pressure", "units": "hPa", "positive": "down"},
 }
-FORMAT_VERSION = 1
+# Only beside the surface pressure does σ say where a level is. CF takes an absent top as 0.
+SIGMA = {
+    "standard_name": "atmosphere_sigma_coordinate",
+    "formula_terms": "sigma: sigma ps: surface_pressure",
+}
 
 
 def coordinate(name: str, values: Array) -> dict[str, tuple]:
@@ -66,9 +79,10 @@ def dataset(
         | coordinate("latitude", np.degrees(layout.sphere.latitude))
         | coordinate("longitude", np.degrees(layout.sphere.longitude))
     )
-    return xr.Dataset(
-        variables, coords, {"Conventions": "CF-1.8", "format_version": FORMAT_VERSION}
-    )
+    fields = described(xr.Dataset(variables, coords))
+    if pressure is None:
+        fields["sigma"].attrs |= SIGMA
+    return fields
 
 
 def _fields(layout: Layout, orography: Array, x: Array) -> dict[str, Array]:
