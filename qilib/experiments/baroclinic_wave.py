@@ -10,8 +10,6 @@ from qilib.models.atmosphere.constants import GAS_CONSTANT, GRAVITY, RADIUS, ROT
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.physics import Physics
 
-__all__ = ["baroclinic_jet"]
-
 SPEED = 35.0  # m/s
 
 

@@ -16,8 +16,6 @@ from qilib.methods.observing.networks import template
 from qilib.methods.observing.observations import Observations
 from qilib.methods.variational.adjoint_descent import four_dvar
 
-__all__ = ["parts", "window"]
-
 HOURS = (-2, 0, 2)  # the middles of three two-hour slots, which fill a window of ±3 hours
 
 

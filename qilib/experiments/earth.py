@@ -6,8 +6,6 @@ import xarray as xr
 
 from qilib import netcdf
 
-__all__ = ["terrain"]
-
 
 def terrain() -> xr.Dataset:
     """Return ERA5's "orography", in m, and fraction of "land", on 128 × 64 points (CC BY 4.0)."""

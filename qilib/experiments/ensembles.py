@@ -21,8 +21,6 @@ from qilib.methods.observing.networks import Network
 from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.atmosphere.model import Atmosphere
 
-__all__ = ["Settings", "case", "cycles"]
-
 SPIN_UP_DAYS = 15  # of the ensemble, which starts from a 3D-Var analysis
 VERIFYING_DAYS = 3
 SCHEMES = ["3D-Var", "LETKF"]

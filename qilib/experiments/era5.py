@@ -6,8 +6,6 @@ import xarray as xr
 
 from qilib import netcdf
 
-__all__ = ["sample"]
-
 
 def sample() -> xr.Dataset:
     """Return ERA5 for 2 January 1959, on 64 × 32 points and 37 levels. Its licence is CC BY 4.0."""

@@ -34,17 +34,6 @@ from qilib.models.base import Model
 from qilib.models.lorenz import Lorenz96, TwoScaleLorenz96
 from qilib.netcdf import stamped
 
-__all__ = [
-    "STRATEGIES",
-    "Settings",
-    "advantage",
-    "evaluate",
-    "ocean_rms",
-    "race",
-    "site_rms",
-    "standings",
-]
-
 SITES, OCEAN, ERROR = 40, 20, 0.2
 CYCLES_A_DAY, FORECAST_DAYS, BLOCK = 4, 10, 100
 LEAD_TIME = {"long_name": "lead time", "units": "days"}

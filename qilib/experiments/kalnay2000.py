@@ -28,8 +28,6 @@ from qilib.models.burgers import Burgers
 from qilib.models.lorenz import Lorenz63
 from qilib.netcdf import stamped
 
-__all__ = ["Settings", "lorenz_cases", "noisy_observations"]
-
 UNGUARDED = partial(inverse_3dvar, safeguard=False)  # as in the paper
 EXACT = partial(UNGUARDED, dissipation="exact")
 LBFGS = partial(four_dvar, iterations=200, tolerance=1e-14)

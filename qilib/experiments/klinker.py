@@ -33,8 +33,6 @@ from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.atmosphere.regions import Region
 from qilib.netcdf import stamped
 
-__all__ = ["NORTH", "WAITING_HOURS", "key_errors", "observation_parabola", "problem"]
-
 NORTH = Region(30, 90)
 # How long after the initial time each cost can be computed.
 WAITING_HOURS = {"J48": 48, "J24": 24, "J48/24": 24, "J48/36": 12}

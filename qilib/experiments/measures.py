@@ -13,8 +13,6 @@ from qilib.linear.norms import Norm
 from qilib.methods.globe.scores import anomaly_correlation, rms
 from qilib.models.atmosphere.energy import Kind
 
-__all__ = ["energy", "error", "fields"]
-
 
 def fields(
     settings: Settings, states: xr.DataArray, pressure: float | Iterable[float]

@@ -30,17 +30,6 @@ from qilib.models.atmosphere.moist import MoistAtmosphere
 from qilib.models.atmosphere.physics import Physics
 from qilib.models.atmosphere.regions import Region
 
-__all__ = [
-    "CYCLES_A_DAY",
-    "REGIONS",
-    "Settings",
-    "control",
-    "forecast",
-    "sensitivity",
-    "state",
-    "verifying",
-]
-
 CYCLES_A_DAY = 4
 SPIN_UP_DAYS = 10  # of the cycle, before the first case
 TRAINING_DAYS = 25  # B is estimated from the days between the spin-up and this

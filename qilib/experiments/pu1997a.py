@@ -32,8 +32,6 @@ from qilib.models.atmosphere.physics import Physics
 from qilib.models.lorenz import Lorenz96
 from qilib.netcdf import stamped
 
-__all__ = ["ESTIMATES", "corrected_forecasts"]
-
 Scheme = Callable[[Sensitivity], Correction]
 LONG_WAVES = 20  # the truncation at which NCEP scored its forecasts
 

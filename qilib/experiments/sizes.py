@@ -7,8 +7,6 @@ from typing import Any, ClassVar, Self
 
 from qilib import checks, moved
 
-__all__ = ["Sized"]
-
 __getattr__ = moved.retired_class
 
 

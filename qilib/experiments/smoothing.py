@@ -24,8 +24,6 @@ from qilib.methods.tracing.sensitivity import Sensitivity
 from qilib.models.lorenz import Lorenz96
 from qilib.netcdf import stamped
 
-__all__ = ["Settings", "corrections"]
-
 LONGEST_LAG = 8  # cycles: two days
 SPIN_UP = 100
 ITERATIONS = (1, 3, 10)

@@ -15,8 +15,6 @@ from qilib.experiments import workers
 from qilib.netcdf import stamped
 from qilib.progress import progress
 
-__all__ = ["on_cluster", "stack", "sweep"]
-
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _CLIENT: ContextVar[Any] = ContextVar("client", default=None)
 

@@ -20,8 +20,6 @@ from qilib.models.atmosphere.physics import Physics
 from qilib.models.atmosphere.regions import Region
 from qilib.progress import progress
 
-__all__ = ["Settings", "bred_cases", "daily_states"]
-
 SIMPLE = Physics(relaxation=0)
 
 
@@ -98,6 +96,7 @@ def each_case(
 
 
 def difference(model: Atmosphere, x: Array, dx: Array) -> Array:
+    """Return the difference that ``dx`` makes to the one-day forecast from ``x``."""
     day = model.steps(days=1)
     return model.forecast(x + dx, day) - model.forecast(x, day)
 

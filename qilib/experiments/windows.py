@@ -19,8 +19,6 @@ from qilib.methods.variational.analysis import Analysis
 from qilib.methods.variational.inverse_descent import inverse_3dvar
 from qilib.models.atmosphere.model import Atmosphere
 
-__all__ = ["observations"]
-
 LEADS = (0, 1, 4)  # days: the window's start, its end, and three days on
 
 
