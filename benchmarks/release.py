@@ -10,7 +10,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-ROOT, RELEASE, ROUNDS, MEMBERS = Path(__file__).parents[1], "efb17bf", 12, 20
+ROOT, RELEASE, ROUNDS, MEMBERS = Path(__file__).parents[1], "e53a085", 12, 20
 TIMER = """
 import os, sys, time, numpy as np, qilib
 for line in sys.stdin:
