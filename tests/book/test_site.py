@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import threading
 from contextlib import suppress
@@ -12,7 +13,6 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from playwright.sync_api import TimeoutError as Waited
 
-from tools.browser import find_browser
 from tools.chapters import ROOT
 
 pytestmark = pytest.mark.browser
@@ -37,8 +37,7 @@ def origin():
 def browser():
     from playwright.sync_api import sync_playwright
 
-    found = find_browser()
-    assert found, "run `playwright install chromium`, or name a browser in CHROMIUM"
+    found = shutil.which(os.environ.get("CHROMIUM", "chromium"))  # if None, Playwright's own
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=found)
 
