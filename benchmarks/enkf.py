@@ -63,7 +63,7 @@ def scaling(cycles: int) -> str:
 
 
 if __name__ == "__main__":
-    for members, length in ((40, 1000), (1024, 100)):
+    for members, inflation, length in ((40, 1.06, 1000), (40, None, 1000), (1024, 1.06, 100)):
         rival = partial(dapper.da_methods.EnKF, "PertObs", N=members, infl=1.06)
-        print(cycle_times(qilib.EnKF(members, 1.06), rival, length))
+        print(f"inflation {inflation},", cycle_times(qilib.EnKF(members, inflation), rival, length))
     print(scaling(1000), scaling(8000), sep="\n")
