@@ -23,12 +23,12 @@ def stamped(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def described(dataset: xr.Dataset, **long_names: str) -> xr.Dataset:
-    """Return it `stamped` as CF. A variable with no name gets one of ``long_names``, or its own."""
+    """Return it `stamped` as CF. A field with no name gets one of ``long_names``, or its own."""
     dataset = stamped(dataset).assign_attrs(Conventions="CF-1.8")
-    for key, variable in dataset.variables.items():
-        if "standard_name" not in variable.attrs:
-            name = long_names.get(str(key), str(key))
-            variable.attrs = {"long_name": name} | variable.attrs
+    # Not the axes: a count of cycles that is divided into days would keep its name.
+    for key, field in dataset.items():
+        if "standard_name" not in field.attrs:
+            field.attrs = {"long_name": long_names.get(str(key), str(key))} | field.attrs
     return dataset
 
 

@@ -56,8 +56,8 @@ MAKERS = {
 def test_a_dataset_has_its_version_and_cf_attributes(name, tmp_path):
     dataset = MAKERS[name]()
     assert (dataset.attrs["format_version"], dataset.attrs["Conventions"]) == (1, "CF-1.8")
+    assert all({"standard_name", "long_name"} & set(field.attrs) for field in dataset.values())
     for variable in dataset.variables.values():
-        assert {"standard_name", "long_name"} & set(variable.attrs)
         assert "units" in variable.attrs or "standard_name" not in variable.attrs
     dataset.to_netcdf(tmp_path / "saved.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "saved.nc"), dataset)
@@ -86,3 +86,7 @@ def test_the_sample_and_the_experiments_other_results_have_a_version():
         smoothing.twin(smoothing.Settings(cases=1)),
     ]
     assert [one.attrs["format_version"] for one in results] == [1] * 4
+
+
+def test_cycles_that_are_turned_into_days_are_not_labelled_as_cycles():
+    assert not (twin()["cycle"] / 4).attrs

@@ -361,4 +361,4 @@ def verifying(
         checks.choice("against", against, ("analysis", "truth", "observations"))
     ]
     cycles = CYCLES_A_DAY * (forecasts["day"] + forecasts["lead"])
-    return states.sel(cycle=cycles).drop_vars("cycle").copy()
+    return states.sel(cycle=cycles).drop_vars("cycle").drop_attrs(deep=False).copy()
