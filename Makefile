@@ -26,7 +26,7 @@ test-newest: RESOLUTION := highest
 test-floors test-newest: $(VENV)/.uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(PYTHON) .venv-$@
 	$(BIN)/uv pip install --quiet --python .venv-$@ --only-binary :all: \
-		--resolution $(RESOLUTION) -e ".[grib,jax,test]"
+		--no-binary quasi-inverse-book --resolution $(RESOLUTION) -e ".[grib,jax,test]"
 	.venv-$@/bin/pytest -q -n auto --maxprocesses 4 --ignore tests/book tests
 
 lock: $(VENV)/.uv
