@@ -180,8 +180,9 @@ def test_a_large_jax_model_takes_transposed_steps_together_with_the_same_result(
 
 def test_jax_is_optional():
     script = (
-        "import sys; sys.modules['jax'] = None; from qilib import *; "
-        "print(StepModel(abs, 1, 1).forecast([-2], 1)); StepModel(abs, 1, 1, derivative='jax')"
+        "import sys; from qilib import *; x = StepModel(abs, 1, 1).forecast([-2], 1); "
+        "assert 'jax' not in sys.modules; print(x); "
+        "sys.modules['jax'] = None; StepModel(abs, 1, 1, derivative='jax')"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "[2.]\n" and "pip install -e '.[jax]'" in run.stderr
