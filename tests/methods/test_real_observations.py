@@ -166,7 +166,7 @@ def test_a_filter_that_has_lost_only_what_it_does_not_observe_warns():
 def test_without_the_truth_one_lost_site_among_many_warns():
     model = qilib.StepModel(lambda x: 0 * x, 100, 1)
     values = np.random.default_rng(0).standard_normal((100, 100))
-    problem = (model, qilib.Network(), qilib.EnKF(20, noise=0.1), values[:20])
+    problem = (model, qilib.Network(check=False), qilib.EnKF(20, noise=0.1), values[:20])
     qilib.assimilate(*problem, values)
     values[:, 7] += 10
     with pytest.warns(qilib.FilterDivergenceWarning, match="a part of it"):
