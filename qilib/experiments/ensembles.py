@@ -141,7 +141,7 @@ def _shared(settings: Settings) -> xr.Dataset:
     both = _with_ensemble(settings).merge(with_fixed_b(settings), join="outer")
     for array in both.values():
         array.values.flags.writeable = False
-    errors = [both["analysis_rmse"] ** 2, both["error"]]
+    errors = [both["analysis_rmse"].drop_attrs(deep=False) ** 2, both["error"]]
     error = xr.concat(errors, "scheme").assign_coords(scheme=SCHEMES)
     return both.drop_vars(["analysis_rmse", "background_rmse"]).assign(error=error)
 
@@ -191,7 +191,7 @@ def filter_on_globe(settings: Settings) -> xr.Dataset:
 
     def scaled(factor: float) -> xr.DataArray:
         other = replace(settings, widening=factor * settings.widening)
-        return daily(with_fixed_b(other)["analysis_rmse"] ** 2)
+        return daily(with_fixed_b(other)["analysis_rmse"].drop_attrs(deep=False) ** 2)
 
     rivals, run = sweep("factor", [0.5, 1.0, 2.0], scaled), cycles(settings)
     scores = gathered(

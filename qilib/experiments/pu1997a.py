@@ -299,6 +299,8 @@ def station_fit(settings: Settings, forecasts: xr.DataArray) -> xr.Dataset:
     table = stations.to_xarray(misfit.values, tuple(map(str, misfit.dims[:-1]))).assign_coords(
         misfit.coords
     )
+    for one in table.values():
+        del one.attrs["long_name"]  # the fields are about to share one array
     bias = {"temperature": table["temperature"], "wind": table["u"]}
     square = {"temperature": table["temperature"] ** 2, "wind": table["u"] ** 2 + table["v"] ** 2}
 
