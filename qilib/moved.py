@@ -19,7 +19,12 @@ GATHERED = {
     "models.user": "derivatives differences jax_derivatives",
     "models.atmosphere.files": "reading conventions units regridding output transfer",
 }
+SCORED = (
+    "adaptive culling explaining flights gradients hindsight known_perturbations minimising "
+    "raining repeats small_models ten_days two_ends weighting"
+)
 MOVED = {
+    **{f"experiments.scored.{name}": "experiments.scored" for name in SCORED.split()},
     **{
         f"{folder.rpartition('.')[0]}.{name}": f"{folder}.{name}"
         for folder, names in GATHERED.items()

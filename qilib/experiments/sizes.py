@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 from qilib import checks, moved
 
-__getattr__ = moved.retired_class
+__getattr__ = moved.retired_class  # for stored settings
 
 
 class Sized:

@@ -121,3 +121,10 @@ def test_the_version_is_new_and_the_changelog_and_citation_know_it():
 def test_a_stored_size_loads_as_plain_values():
     text = stored("e53a085", "observed, sized/new.pickle")
     assert b"Preferred" in text and type(pickle.loads(text).cases) is int
+
+
+def test_a_stored_experiment_is_found_in_the_index():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).__module__)"
+    given = b"cqilib.experiments.scored.minimising\nwaiting\n."
+    printed = subprocess.check_output([sys.executable, "-c", script], input=given)
+    assert printed.split() == [b"qilib.experiments.klinker"]
