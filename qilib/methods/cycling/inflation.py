@@ -95,7 +95,8 @@ class Inflation:
         variance = float(np.vdot(departures, departures)) / (len(seen) - 1)
         fit = (scale * (last - first))[present], (scale * (values - last))[present]
 
-        before, after = (grid_of(model).values(anomalies(one)) for one in (background, analysis))
+        grid = grid_of(model)
+        before, after = (grid.values(anomalies(one)) for one in (background, analysis))
         old, new, change = (np.vecdot(one, one) for one in (before, after, after - before))
         # With perturbed observations the first is mostly noise, but the second has the same mean.
         share = np.maximum(old - new, change) / (old + TINY)
