@@ -128,12 +128,10 @@ class Settings(Sized):
                 "shortened(cases), which sets the days"
             )
         checks.integer("first_day", self.first_day, SPIN_UP_DAYS, self.days - last - 5)
-        finest = self.truncation if self.nature_truncation is None else self.nature_truncation
-        if checks.integer("truncation", self.truncation) > checks.integer(
-            "nature_truncation", finest
-        ):
+        truncation, finest = checks.integer("truncation", self.truncation), self.nature_truncation
+        if finest is not None and checks.integer("nature_truncation", finest) < truncation:
             raise ValueError(
-                f"nature_truncation must be at least the truncation, {self.truncation}, not "
+                f"nature_truncation must be at least the truncation, {truncation}, not "
                 f"{finest}. Raise it too, or set it to None for a nature as fine as the model"
             )
 
