@@ -21,8 +21,8 @@ from qilib.methods.observing.gain import (
     innovation_weights,
     three_dvar_gain,
 )
-from qilib.methods.observing.observations import Batch
-from qilib.methods.observing.screening import root_mean_square, typical_errors
+from qilib.methods.observing.observations import Batch, root_mean_square
+from qilib.methods.observing.screening import typical_errors
 from qilib.models.base import Model
 
 Generator = np.random.Generator

@@ -101,8 +101,7 @@ class Batch(Portable):
             return np.ones(self.sites.size)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (16, x.size))
         step = 1e-6 * (np.abs(x).mean() or 1.0)
-        moved = (self.see(x + step * signs) - self.see(x)) / step
-        return np.sqrt(np.mean(moved**2, axis=0))
+        return root_mean_square((self.see(x + step * signs) - self.see(x)) / step)
 
     def subset(self, kept: np.ndarray) -> "Batch":
         """Return the observations at which ``kept``, of shape (p,), is true."""
@@ -158,6 +157,11 @@ def batches(model: Model, observed: Observed, steps: int) -> list[tuple[int, Bat
         timed.append((step, batch_of(model, one)))
         operators.transposable(timed[-1][1].operator)
     return timed
+
+
+def root_mean_square(rows: Array) -> Array:
+    """Return that of each column."""
+    return np.sqrt(np.mean(np.square(rows), axis=0))
 
 
 def standard_deviations(error: ArrayLike, count: int) -> Array:

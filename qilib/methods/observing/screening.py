@@ -15,7 +15,12 @@ from qilib import checks
 from qilib.checks import Array
 from qilib.linear.checkpoints import Checkpointed
 from qilib.linear.solving import evening_scales, reciprocal
-from qilib.methods.observing.observations import Batch, joined, require_independent
+from qilib.methods.observing.observations import (
+    Batch,
+    joined,
+    require_independent,
+    root_mean_square,
+)
 from qilib.models.atmosphere.model import Atmosphere
 from qilib.models.base import Model
 
@@ -176,11 +181,6 @@ def typical_errors(times_b: Callable[[Array], Array], size: int) -> Array:
     """Return some errors (8, size) with roughly the variances of B, given its product."""
     deviations = reciprocal(evening_scales(LinearOperator((size, size), times_b, dtype=float)))
     return deviations * np.random.default_rng(0).choice([-1.0, 1.0], (8, size))
-
-
-def root_mean_square(rows: Array) -> Array:
-    """Return that of each column."""
-    return np.sqrt(np.mean(np.square(rows), axis=0))
 
 
 def screened(
